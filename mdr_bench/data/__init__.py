@@ -1,0 +1,1 @@
+"""Logs, embeddings and policies, and all validation of them."""

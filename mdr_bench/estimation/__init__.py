@@ -1,0 +1,1 @@
+"""Weights, reward models, estimators, intervals and diagnostics."""

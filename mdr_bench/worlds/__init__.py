@@ -1,0 +1,1 @@
+"""Sources of logs whose true value is known."""

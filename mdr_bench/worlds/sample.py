@@ -1,0 +1,33 @@
+"""What every world hands out."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from mdr_bench.data.checks import Floats
+from mdr_bench.data.embedding import Embedding
+from mdr_bench.data.log import Log
+from mdr_bench.data.policy import Policy
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One log, with everything that `evaluate` needs beside it."""
+
+    log: Log
+    target: Policy
+    behavior: Policy
+    embedding: Embedding
+    action_features: Floats | None
+
+
+class World(Protocol):
+    """A source of independent logs and the true value that they estimate."""
+
+    def value(self) -> float:
+        """Return the target policy's true value."""
+
+    def value_stderr(self) -> float:
+        """Return the Monte Carlo standard error of `value`; zero if it is exact."""
+
+    def sample(self, n_samples: int, seed: int = 0) -> Sample:
+        """Draw a log."""
