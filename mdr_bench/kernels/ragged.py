@@ -1,0 +1,101 @@
+"""Policies stored row by row: `mass[bounds[r]:bounds[r + 1]]` belongs to policy row r.
+
+`actions` names the action of each entry, as in a CSR matrix, or is None for a dense matrix. `rows`
+gives each log row's policy row; work on a policy row is reused while it stays the same.
+"""
+
+import numpy as np
+
+from mdr_bench.kernels.jit import Array, helper, kernel
+
+
+@helper
+def _action(actions: Array | None, entry: int, first: int) -> int:
+    if actions is None:
+        return entry - first
+    return int(actions[entry])
+
+
+@kernel
+def lookup(
+    bounds: Array, actions: Array, mass: Array, rows: Array, wanted: Array, out: Array
+) -> None:
+    """Write each row's mass on action `wanted[i]`, if it has any. A row's actions are sorted."""
+    for i in range(len(rows)):
+        low, high = bounds[rows[i]], bounds[rows[i] + 1] - 1
+        while low < high:
+            middle = (low + high) // 2
+            if actions[middle] >= wanted[i]:
+                high = middle
+            else:
+                low = middle + 1
+        if actions[low] == wanted[i]:
+            out[i] = mass[low]
+
+
+@kernel
+def group_marginals(
+    bounds: Array,
+    actions: Array | None,
+    mass: Array,
+    rows: Array,
+    groups: Array,
+    wanted: Array,
+    scratch: Array,
+    out: Array,
+) -> None:
+    """Sum each row's mass on the actions of group `wanted[i]`. `scratch` is zero, and left so."""
+    i = 0
+    while i < len(rows):
+        row = rows[i]
+        first, last = bounds[row], bounds[row + 1]
+        for entry in range(first, last):
+            scratch[groups[_action(actions, entry, first)]] += mass[entry]
+        while i < len(rows) and rows[i] == row:
+            out[i] = scratch[wanted[i]]
+            i += 1
+        for entry in range(first, last):
+            scratch[groups[_action(actions, entry, first)]] = 0.0
+
+
+@kernel
+def product_marginals(
+    bounds: Array, actions: Array, mass: Array, rows: Array, table: Array, index: Array, out: Array
+) -> None:
+    """Add to out[i, j] the sum over entries of mass × Π_{k ≤ j} table[index[i, k], action]."""
+    for i in range(len(rows)):
+        for entry in range(bounds[rows[i]], bounds[rows[i] + 1]):
+            product = np.float64(mass[entry])
+            for k in range(index.shape[1]):
+                product *= table[index[i, k], actions[entry]]
+                out[i, k] += product
+
+
+@kernel
+def sample(
+    bounds: Array,
+    actions: Array | None,
+    mass: Array,
+    rows: Array,
+    uniforms: Array,
+    scratch: Array,
+    out: Array,
+) -> None:
+    """Invert each row's distribution at `uniforms` (rows, draws); `scratch` holds any row."""
+    running, first, length = 0.0, 0, 0
+    for i in range(len(rows)):
+        if i == 0 or rows[i] != rows[i - 1]:
+            first, running = bounds[rows[i]], 0.0
+            length = bounds[rows[i] + 1] - first
+            for entry in range(length):
+                running += mass[first + entry]
+                scratch[entry] = running
+        for draw in range(uniforms.shape[1]):
+            goal, low, high = uniforms[i, draw] * running, 0, length - 1
+            while low < high:
+                middle = (low + high) // 2
+                if scratch[middle] > goal:
+                    high = middle
+                else:
+                    low = middle + 1
+            out[i, draw] = _action(actions, first + low, first)

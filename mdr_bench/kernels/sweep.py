@@ -1,0 +1,128 @@
+"""Sums over all actions of a policy's probability times a column of a table.
+
+One sweep serves two purposes, told apart by `index`:
+
+- With `index` None, sum j of row i is the expectation Σ_a π_i(a) table[j, a].
+- With `index` (rows, d), sum j is the joint marginal of the first j + 1 embedding dimensions,
+  Σ_a π_i(a) Π_{k ≤ j} table[index[i, k], a]. An int32 table holds each action's categories, and
+  its factor k is 1 where table[k, a] equals index[i, k].
+
+Each sum is kept as `NARROW` partial sums. Slot 0 of `sums` is the policy's total mass.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from mdr_bench.kernels import simd
+from mdr_bench.kernels.jit import Array, helper, kernel
+from mdr_bench.kernels.simd import NARROW, WIDE
+from mdr_bench.kernels.threads import blocks, checkpoint, thread_count
+
+#: Actions in one kernel call: short enough for Ctrl-C, and a multiple of every tile.
+SPAN = 1 << 16
+_CACHE_BYTES = 1 << 18
+
+
+def _times_factor(mass: Any, table: Array, k: int, entry: int, column: int) -> Any:
+    """Multiply `mass` by the likelihood of embedding dimension `k`; compiled code only."""
+
+
+def _choose_factor(mass, table, k, entry, column):  # type: ignore[no-untyped-def]
+    if isinstance(table.dtype, types.Integer):
+        return lambda mass, table, k, entry, column: simd.keep_equal(table, k, column, entry, mass)
+    return lambda mass, table, k, entry, column: mass * simd.load(table, entry, column)
+
+
+overload(_times_factor, jit_options={"forceinline": True})(_choose_factor)
+
+
+@helper
+def accumulate(
+    mass: Any, table: Array, index: Array | None, i: int, column: int, sums: Array
+) -> None:
+    """Add `WIDE` actions' terms, from action `column` on, to the sums of row `i`."""
+    simd.add_into(sums, i, 0, mass)
+    if index is None:
+        for j in range(table.shape[0]):
+            simd.add_into(sums, i, (j + 1) * NARROW, mass * simd.load(table, j, column))
+    else:
+        for k in range(index.shape[1]):
+            mass = _times_factor(mass, table, k, index[i, k], column)
+            simd.add_into(sums, i, (k + 1) * NARROW, mass)
+
+
+@kernel
+def _dense(
+    policy: Array,
+    rows: Array,
+    table: Array,
+    index: Array | None,
+    start: int,
+    stop: int,
+    tile: int,
+    sums: Array,
+    lowest: Array,
+) -> None:
+    for first in range(start, stop, tile):
+        last = min(first + tile, stop)
+        for i in range(len(rows)):
+            row, following = rows[i], rows[min(i + 1, len(rows) - 1)]
+            low = simd.fill(lowest[i], WIDE)
+            for column in range(first, last, WIDE):
+                # The hardware cannot guess the jump to the next row, so that row is asked for.
+                simd.prefetch(policy, following, column)
+                mass = simd.load(policy, row, column)
+                low = simd.minimum(mass, low)
+                accumulate(mass, table, index, i, column, sums)
+            lowest[i] = simd.smallest(low)
+
+
+def aligned_zeros(height: int, width: int) -> Array:
+    """Allocate on a cache line's edge, so that no vector straddles two lines."""
+    raw = np.zeros(height * width + NARROW)
+    offset = -raw.ctypes.data % 64 // 8
+    return raw[offset : offset + height * width].reshape(height, width)
+
+
+def new_sums(n_rows: int, table: Array, index: Array | None) -> Array:
+    """Allocate the partial sums of a sweep."""
+    return aligned_zeros(n_rows, NARROW * (1 + (len(table) if index is None else index.shape[1])))
+
+
+def finish(sums: Array) -> Array:
+    """Add up the partial sums: (rows, 1 + sums), the total mass first."""
+    total: Array = np.einsum("ijk->ij", sums.reshape(len(sums), -1, NARROW))
+    return total
+
+
+def row_blocks(n_rows: int, work_per_row: int) -> list[slice]:
+    """Cut rows into blocks that share a pass over the table, and balance across threads."""
+    share = -(-n_rows // (4 * thread_count()))
+    return blocks(n_rows, max(min(share, 256), min(4096, (1 << 20) // max(work_per_row, 1)), 32))
+
+
+def spans(n_actions: int) -> Iterator[tuple[int, int]]:
+    """Yield the ranges of actions for successive kernel calls, stopping if interrupted."""
+    for span in blocks(n_actions, SPAN):
+        checkpoint()
+        yield span.start, span.stop
+
+
+def dense_sweep(
+    policy: Array, rows: Array, table: Array, index: Array | None
+) -> tuple[Array, Array]:
+    """Sweep ``policy[rows]``. Return the sums, and for each row its lowest entry or zero.
+
+    With the total mass in the sums, that is all it takes to validate the rows.
+    """
+    sums, lowest = new_sums(len(rows), table, index), np.zeros(len(rows))
+    # A tile of the table stays in the second-level cache while all the rows pass over it.
+    tile = int(np.clip(_CACHE_BYTES // (8 * max(len(table), 1)) // 256 * 256, 512, 2048))
+    for start, stop in spans(policy.shape[1]):
+        _dense(policy, rows, table, index, start, stop, tile, sums, lowest)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return finish(sums), lowest
