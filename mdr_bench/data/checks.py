@@ -1,0 +1,154 @@
+"""Turn what users pass into arrays that the kernels can trust, or say what is wrong with it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.signedinteger[Any]]
+Bools = NDArray[np.bool_]
+_Array = TypeVar("_Array", bound=NDArray[Any])
+
+#: How far probabilities may sum from one: room for float32, or for five printed decimals.
+TOLERANCE = 1e-4
+#: How far, relatively, a logged propensity may be from the behavior policy's probability.
+PROPENSITY_TOLERANCE = 1e-2
+NATIVE = (np.dtype(np.float32), np.dtype(np.float64))
+
+
+def frozen(array: _Array) -> _Array:
+    """Return a read-only view."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def reject(name: str, values: NDArray[Any], bad: Bools, cause: str) -> None:
+    """Raise for the first entry of `values` at which `bad` holds."""
+    if bad.any():
+        where = np.unravel_index(np.argmax(bad), bad.shape)
+        place = f"row {where[0]}" + "".join(f", column {i}" for i in where[1:])
+        value = values[where]
+        shown = value.item() if isinstance(value, np.generic) else value
+        raise ValueError(f"{name}: {place} is {shown!r}, {cause}")
+
+
+def _is_number(value: object) -> bool:
+    return not isinstance(value, str | bytes | complex) and hasattr(value, "__float__")
+
+
+def numbers(name: str, value: Any, shape: str, *dimensions: int) -> NDArray[Any]:
+    """Return `value` as an array of real numbers, without copying an array that is one already."""
+    if np.ma.isMaskedArray(value) and value.ndim:
+        reject(name, np.asarray(value), np.ma.getmaskarray(value), "but masked as missing")
+    try:
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of shape {shape}: {error}") from None
+    if array.ndim == 2 and dimensions == (1,) and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim not in dimensions:
+        found = f"shape {array.shape}" if array.ndim else f"a {type(value).__name__}"
+        raise ValueError(f"{name} must have shape {shape}, not {found}")
+    if array.dtype.kind not in "biuf":
+        if array.dtype.kind in "mM":
+            raise ValueError(f"{name} holds dates or durations; convert them to numbers")
+        entries = np.asarray(value, object).reshape(array.shape)
+        reject(name, entries, ~np.vectorize(_is_number, otypes=[bool])(entries), "not a number")
+        array = entries.astype(np.float64)
+    return array
+
+
+def finite(name: str, array: NDArray[Any]) -> Floats:
+    """Check that every entry is finite. float32 and float64 arrays are not copied."""
+    if array.dtype not in NATIVE:
+        array = array.astype(np.float64)
+    if array.size and not np.isfinite([array.min(), array.max()]).all():
+        reject(name, array, ~np.isfinite(array), "but must be finite")
+    return frozen(array)
+
+
+def vector(name: str, value: Any) -> Floats:
+    """Return a finite float64 copy of shape (n,)."""
+    return finite(name, numbers(name, value, "(n,)", 1).astype(np.float64))
+
+
+def matrix(name: str, value: Any, shape: str) -> Floats:
+    """Return a finite 2-D array; a 1-D one is a single column."""
+    array = finite(name, numbers(name, value, shape, 1, 2))
+    return array[:, None] if array.ndim == 1 else array
+
+
+def indices(name: str, array: NDArray[Any], limit: int | None = None, of: str = "") -> Ints:
+    """Return an int64 copy of whole numbers from 0 to below `limit`."""
+    if array.dtype.kind == "f":
+        array = finite(name, array)
+        reject(name, array, array != np.floor(array), "but must be a whole number")
+    in_range(name, array, 2**63 if limit is None else limit, of or "a 64-bit integer")
+    return frozen(array.astype(np.int64, order="C"))
+
+
+def in_range(name: str, array: NDArray[Any], limit: int, of: str) -> None:
+    """Check that whole numbers lie from 0 to below `limit`."""
+    if array.size and (array.min().item() < 0 or array.max().item() >= limit):
+        bad = (array < 0) | (array.astype(np.float64) >= limit)
+        reject(name, array, bad, f"out of range for {of} (0 to {limit - 1})")
+
+
+def same_length(name: str, found: int, expected: int, other: str) -> None:
+    """Check that two inputs have as many rows."""
+    if found != expected:
+        raise ValueError(f"{name} has {found} rows, but {other} has {expected}")
+
+
+def distributions(name: str, rows: Floats, first_row: int = 0) -> None:
+    """Check that each row of a 2-D array is a probability distribution."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        totals = rows.sum(axis=1, dtype=np.float64)
+    bad = ~(np.abs(totals - 1) <= TOLERANCE) | (rows.min(axis=1, initial=0) < 0)
+    if bad.any():
+        row = int(np.argmax(bad))
+        wrong = ~(np.isfinite(rows[row]) & (rows[row] >= 0))
+        column = int(np.argmax(wrong)) if wrong.any() else None
+        value = totals[row] if column is None else rows[row, column]
+        raise not_a_distribution(name, first_row + row, column, float(value))
+
+
+def not_a_distribution(name: str, row: int, column: int | None, value: float) -> ValueError:
+    """Describe a bad entry, or with `column` None a bad total."""
+    if column is None:
+        return ValueError(f"{name}: row {row} sums to {value:.8g}, but must sum to one")
+    cause = "but a probability must be finite and not negative"
+    return ValueError(f"{name}: row {row}, column {column} is {value!r}, {cause}")
+
+
+def whole(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """Return a setting that must be a whole number; 1e6 counts as one."""
+    valid = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not valid or value < low or (high is not None and value > high):
+        bounds = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be a whole number, {bounds}, not {value!r}")
+    return int(value)
+
+
+def real(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
+    """Return a setting that must be a finite number between two bounds."""
+    if not isinstance(value, Real) or not np.isfinite(x := float(value)) or not low <= x <= high:
+        bounds = f" from {low:g} to {high:g}" if high < np.inf else f", at least {low:g}"
+        raise ValueError(f"{name} must be a finite number{bounds * (low > -np.inf)}, not {value!r}")
+    return x
+
+
+@contextmanager
+def naming(argument: str) -> Iterator[None]:
+    """Put an argument's name in front of the errors about it."""
+    try:
+        yield
+    except ValueError as error:
+        if type(error) is not ValueError:
+            raise
+        raise ValueError(f"{argument}: {error}") from None

@@ -1,0 +1,235 @@
+"""The two ways in which a `Tabular` policy is stored. `rows` here are rows of the matrix."""
+
+from abc import ABC, abstractmethod
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mdr_bench.data import checks
+from mdr_bench.data.checks import TOLERANCE, Floats, Ints, frozen
+from mdr_bench.data.policy import NO_TABLE, ByAction, ByRow, action_blocks, tabulate, width
+from mdr_bench.data.query import Query
+from mdr_bench.kernels import ragged
+from mdr_bench.kernels.sweep import dense_sweep, row_blocks
+from mdr_bench.kernels.threads import blocks, for_each
+
+_NAME, _SHAPES = "probabilities", "(A,), (n, A) or (n, A, 1)"
+#: Entries that one task works through, and so the most that it may have to copy.
+_TASK = 1 << 22
+
+
+class Ragged(NamedTuple):
+    """Some rows, as the kernels in `ragged` read them."""
+
+    bounds: Ints
+    actions: Ints | None
+    mass: Floats
+    rows: Ints
+
+
+class Matrix(ABC):
+    """Rows of probabilities."""
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raise unless every row is a distribution."""
+
+    @abstractmethod
+    def lookup(self, rows: Ints, actions: Ints) -> Floats:
+        """Return one entry a row."""
+
+    @abstractmethod
+    def marginals(self, rows: Ints, query: Query) -> Floats:
+        """Return the marginals of each row, for its row of the query."""
+
+    @abstractmethod
+    def expectation(self, values: ByAction) -> ByRow:
+        """Prepare the product with `values`."""
+
+    @abstractmethod
+    def dense(self, rows: Ints) -> Floats:
+        """Return the rows as an array."""
+
+    @abstractmethod
+    def _lengths(self, rows: Ints) -> Ints:
+        """Return how many entries each row stores."""
+
+    @abstractmethod
+    def _ragged(self, rows: Ints) -> Ragged:
+        """Lay some rows out for the kernels."""
+
+    def runs(self, rows: Ints, task: int = _TASK) -> list[slice]:
+        """Cut `rows` into tasks of like size; a row that repeats at once is read only once."""
+        work = np.cumsum(self._lengths(rows) * (np.diff(rows, prepend=-1) != 0)) // task
+        edges = [0, *(np.flatnonzero(np.diff(work)) + 1), len(rows)]
+        return [slice(start, stop) for start, stop in pairwise(edges)]
+
+    def group_marginals(self, rows: Ints, query: Query) -> Floats:
+        """Return the marginals of fixed categories, in time linear in rows plus entries."""
+        out = np.empty(query.index.shape[::-1])
+        for groups, wanted, level in zip(query.table, query.index.T, out, strict=True):
+            self._group_level(rows, groups, wanted.copy(), level)
+        return out.T
+
+    def _group_level(self, rows: Ints, groups: Ints, wanted: Ints, out: Floats) -> None:
+        count = int(groups.max()) + 1
+
+        def add(s: slice) -> None:
+            ragged.group_marginals(
+                *self._ragged(rows[s]), groups, wanted[s], np.zeros(count), out[s]
+            )
+
+        for_each(add, self.runs(rows))
+
+    def sample(self, rows: Ints, uniforms: Floats) -> Ints:
+        """Turn (rows, draws) uniform numbers into actions."""
+        out, scratch = np.empty(uniforms.shape, np.int64), np.empty(self._lengths(rows).max())
+        ragged.sample(*self._ragged(rows), uniforms, scratch, out)
+        return out
+
+
+class DenseMatrix(Matrix):
+    """An array of any type and layout. One that the kernels cannot read is copied by the block."""
+
+    def __init__(self, probabilities: Any) -> None:
+        array = checks.numbers(_NAME, probabilities, _SHAPES, 1, 2, 3)
+        if array.ndim == 3 and array.shape[2] != 1:
+            raise ValueError(
+                f"{_NAME} must have shape {_SHAPES}, not {array.shape}; "
+                "evaluate_obp takes a policy with several positions"
+            )
+        self.array = frozen(np.atleast_2d(array[:, :, 0] if array.ndim == 3 else array))
+        self.shape = self.array.shape
+        flags = self.array.flags
+        self.native = self.array.dtype in checks.NATIVE and flags.c_contiguous and flags.aligned
+        self.checked = False
+
+    def _readable(self, rows: Ints) -> tuple[Floats, Ints]:
+        if self.native:
+            return self.array, rows.copy()
+        distinct, places = np.unique(rows, return_inverse=True)
+        return frozen(np.ascontiguousarray(self.array[distinct], np.float64)), places
+
+    def _sweep(self, rows: Ints, table: Floats | Ints, index: Ints | None) -> Floats:
+        def sweep(block: slice) -> Floats:
+            some = None if index is None else index[block]
+            sums, lowest = dense_sweep(*self._readable(rows[block]), table, some)
+            for row in rows[block][~(np.abs(sums[:, 0] - 1) <= TOLERANCE) | (lowest < 0)]:
+                checks.distributions(_NAME, self.array[row : row + 1].astype(np.float64), row)
+            return sums[:, 1:]
+
+        parts = row_blocks(len(rows), self.shape[1])
+        if not self.native:
+            parts = blocks(len(rows), min(parts[0].stop, _TASK // self.shape[1]))
+        sums = np.concatenate(for_each(sweep, parts))
+        self.checked = self.checked or np.array_equal(rows, np.arange(self.shape[0]))
+        return sums
+
+    def check(self) -> None:
+        if not self.checked:
+            self._sweep(np.arange(self.shape[0]), NO_TABLE, None)
+
+    def lookup(self, rows: Ints, actions: Ints) -> Floats:
+        return self.array[rows, actions].astype(np.float64)
+
+    def marginals(self, rows: Ints, query: Query) -> Floats:
+        return self._sweep(rows, query.table, query.index)
+
+    def expectation(self, values: ByAction) -> ByRow:
+        if self.shape[0] <= 16:
+            # A table of the values would be as large as the policy itself.
+            spans = action_blocks(self.shape[1], values)
+            means = np.sum(for_each(lambda s: self.array[:, s] @ values(s), spans), axis=0)
+            return lambda rows: means[rows]
+        table = tabulate(self.shape[1], values)
+        return lambda rows: self._sweep(rows, table, None)
+
+    def dense(self, rows: Ints) -> Floats:
+        return self.array[rows].astype(np.float64)
+
+    def _lengths(self, rows: Ints) -> Ints:
+        return np.full(len(rows), self.shape[1])
+
+    def _ragged(self, rows: Ints) -> Ragged:
+        array, places = self._readable(rows)
+        return Ragged(np.arange(len(array) + 1) * self.shape[1], None, array.ravel(), places)
+
+
+class SparseMatrix(Matrix):
+    """A SciPy sparse matrix, as CSR."""
+
+    def __init__(self, probabilities: Any) -> None:
+        if probabilities.dtype.kind not in "biuf":
+            raise ValueError(f"{_NAME} must hold real numbers, not {probabilities.dtype}")
+        if probabilities.ndim == 1:
+            probabilities = probabilities.reshape(1, -1)
+        if probabilities.format in ("csr", "csc"):
+            # SciPy itself trusts the indices of a matrix that was assembled by hand.
+            with checks.naming(_NAME):
+                type(probabilities)(probabilities).check_format(full_check=True)
+        csr = sparse.csr_array(probabilities)
+        if csr.dtype not in checks.NATIVE:
+            csr = csr.astype(np.float64)
+        if not csr.has_canonical_format:
+            csr = csr.copy()
+            csr.sum_duplicates()
+        self.csr, self.shape, self.checked = csr, csr.shape, False
+
+    def check(self) -> None:
+        if self.checked:
+            return
+        mass, bounds = self.csr.data, self.csr.indptr
+        if (wrong := ~(np.isfinite(mass) & (mass >= 0))).any():
+            entry = np.argmax(wrong)
+            place = int(np.searchsorted(bounds, entry, "right")) - 1, int(self.csr.indices[entry])
+            raise checks.not_a_distribution(_NAME, *place, float(mass[entry]))
+        totals, filled = np.zeros(self.shape[0]), np.diff(bounds) > 0
+        totals[filled] = np.add.reduceat(mass, bounds[:-1][filled], dtype=np.float64)
+        checks.distributions(_NAME, totals[:, None])
+        self.checked = True
+
+    def lookup(self, rows: Ints, actions: Ints) -> Floats:
+        out = np.zeros(len(rows))
+        ragged.lookup(*self._ragged(rows), actions.copy(), out)
+        return out
+
+    def marginals(self, rows: Ints, query: Query) -> Floats:
+        if query.fixed:
+            return self.group_marginals(rows, query)
+        out, table, index = np.zeros(query.index.shape), query.table, query.index
+        for_each(
+            lambda s: ragged.product_marginals(*self._ragged(rows[s]), table, index[s], out[s]),
+            blocks(len(rows), _TASK // int(self._lengths(rows).max())),
+        )
+        return out
+
+    def expectation(self, values: ByAction) -> ByRow:
+        k = width(values)
+
+        def expect(rows: Ints) -> Floats:
+            some, means = self.csr[rows], np.zeros((len(rows), k))
+            owners = np.repeat(np.arange(len(rows)), np.diff(some.indptr))
+            for s in blocks(some.nnz, max(256, (1 << 17) // k)):
+                starts = np.flatnonzero(np.diff(owners[s], prepend=-1))
+                bounds, entries = np.append(starts, s.stop - s.start), np.arange(s.stop - s.start)
+                piece = sparse.csr_array((some.data[s], entries, bounds))
+                means[owners[s][starts]] += piece @ values(some.indices[s])
+            return means
+
+        return lambda rows: np.concatenate(
+            for_each(lambda s: expect(rows[s]), self.runs(rows, _TASK // 16))
+        )
+
+    def dense(self, rows: Ints) -> Floats:
+        return np.asarray(self.csr[rows].toarray(), np.float64)
+
+    def _lengths(self, rows: Ints) -> Ints:
+        lengths: Ints = self.csr.indptr[rows + 1] - self.csr.indptr[rows]
+        return lengths
+
+    def _ragged(self, rows: Ints) -> Ragged:
+        return Ragged(self.csr.indptr, self.csr.indices, self.csr.data, rows.copy())

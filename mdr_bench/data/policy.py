@@ -1,0 +1,236 @@
+"""What every policy can do, and the two kinds that need no table of their own.
+
+Methods that start with an underscore are for the rest of the package, not for users.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mdr_bench.data import checks
+from mdr_bench.data.checks import Bools, Floats, Ints
+from mdr_bench.data.memory import require_memory
+from mdr_bench.data.query import Query, distinct_rows
+from mdr_bench.kernels.sweep import aligned_zeros, dense_sweep, row_blocks
+from mdr_bench.kernels.threads import blocks, for_each
+
+#: Gives (m, k) numbers for m actions or log rows, on demand, so that no whole table need exist.
+ByAction = Callable[[Ints | slice], Floats]
+ByRow = Callable[[Ints], Floats]
+MAX_ACTIONS = 2**31 - 1
+#: The table of a sweep that only needs the total mass.
+NO_TABLE = checks.frozen(np.zeros((0, 0)))
+
+
+class Scored(NamedTuple):
+    """What one pass over a policy gives."""
+
+    probability: Floats  # (n,), of the actions asked for
+    marginals: Floats  # (n, levels of the query)
+
+
+class Policy(ABC):
+    """A distribution over `n_actions` actions for each row of a log."""
+
+    n_actions: int
+    #: None for a policy that is the same in every row.
+    _n_rows: int | None = None
+
+    def probability(self, actions: ArrayLike) -> Floats:
+        """Return π(actions[i] | x_i) for each row.
+
+        Examples
+        --------
+        >>> EpsilonGreedy([0, 3], n_actions=4, epsilon=0.2).probability([0, 1])
+        array([0.85, 0.05])
+        """
+        array = checks.numbers("actions", actions, "(n,)", 1)
+        taken = checks.indices("actions", array, self.n_actions, "the policy's actions")
+        self._check_rows(len(taken), "actions")
+        return self._score(taken, None).probability
+
+    def sample(self, n_rows: int, seed: int = 0) -> Ints:
+        """Draw one action for each of the policy's `n_rows` rows.
+
+        Examples
+        --------
+        >>> EpsilonGreedy([0, 3], n_actions=4, epsilon=0.0).sample(2)
+        array([0, 3])
+        """
+        n_rows = checks.whole("n_rows", n_rows, 1)
+        self._check_rows(n_rows, "the sample")
+        return self._draw(n_rows, 1, np.random.default_rng(checks.whole("seed", seed, 0)))[:, 0]
+
+    def _check_rows(self, n_rows: int, other: str) -> None:
+        if self._n_rows is not None:
+            checks.same_length("the policy", self._n_rows, n_rows, other)
+
+    def _score(self, actions: Ints, query: Query | None) -> Scored:
+        """Return the probabilities of `actions` and the marginals of `query`, in one pass."""
+        marginals = np.empty((len(actions), 0)) if query is None else self._marginals(query)
+        return Scored(self._lookup(actions), marginals)
+
+    def _marginals(self, query: Query) -> Floats:
+        return self._score(np.zeros(len(query.index), np.int64), query).marginals
+
+    def _lookup(self, actions: Ints) -> Floats:
+        return self._score(actions, None).probability
+
+    def _supports(self, actions: Ints) -> Bools:
+        """Say whether each row could take the action given for it."""
+        return self._lookup(actions) > 0
+
+    @property
+    def _full_support(self) -> bool:
+        """True if every row is known, without looking, to be able to take every action."""
+        return False
+
+    @abstractmethod
+    def _take(self, rows: Ints) -> "Policy":
+        """Return the policy of some rows, which may repeat."""
+
+    @abstractmethod
+    def _expectation(self, values: ByAction) -> ByRow:
+        """Prepare Σ_a π(a | x_i) values(a), and return a function that gives it for any rows."""
+
+    @abstractmethod
+    def _draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+        """Draw (n_rows, draws) independent actions."""
+
+    @abstractmethod
+    def _dense(self, n_rows: int) -> Floats:
+        """Write the probabilities out, (n_rows, A). Only ever for a block of rows."""
+
+    def __repr__(self) -> str:
+        rows = "" if self._n_rows is None else f"{self._n_rows} rows, "
+        return f"{type(self).__name__}({rows}{self.n_actions} actions)"
+
+
+class Uniform(Policy):
+    """Every action is equally likely: π(a | x) = 1 / A.
+
+    Examples
+    --------
+    >>> Uniform(4).probability([0, 3])
+    array([0.25, 0.25])
+    """
+
+    def __init__(self, n_actions: int) -> None:
+        self.n_actions = checks.whole("n_actions", n_actions, 1, MAX_ACTIONS)
+
+    def _lookup(self, actions: Ints) -> Floats:
+        return np.full(len(actions), 1 / self.n_actions)
+
+    def _marginals(self, query: Query) -> Floats:
+        if query.fixed:
+            levels = zip(query.table, query.index.T, strict=True)
+            counts = [np.bincount(groups)[wanted] for groups, wanted in levels]
+            return np.stack(counts, axis=1) / self.n_actions
+        examples, kinds = distinct_rows(list(query.index.T))
+        index, ones = query.take(examples).index, checks.frozen(np.ones((1, self.n_actions)))
+        rows = np.zeros(len(index), np.int64)
+        parts = for_each(
+            lambda s: dense_sweep(ones, rows[s], query.table, index[s])[0][:, 1:],
+            row_blocks(len(rows), self.n_actions),
+        )
+        marginals: Floats = (np.concatenate(parts) / self.n_actions)[kinds]
+        return marginals
+
+    @property
+    def _full_support(self) -> bool:
+        return True
+
+    def _take(self, rows: Ints) -> Policy:
+        return self
+
+    def _expectation(self, values: ByAction) -> ByRow:
+        parts = for_each(
+            lambda s: np.einsum("ak->k", values(s)), action_blocks(self.n_actions, values)
+        )
+        mean = np.sum(parts, axis=0) / self.n_actions
+        return lambda rows: np.broadcast_to(mean, (len(rows), len(mean)))
+
+    def _draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+        return rng.integers(self.n_actions, size=(n_rows, draws))
+
+    def _dense(self, n_rows: int) -> Floats:
+        return np.full((n_rows, self.n_actions), 1 / self.n_actions)
+
+
+class EpsilonGreedy(Policy):
+    """One action a row, or with probability ε any: π(a | x) = (1 − ε) 1[a = greedy] + ε / A.
+
+    Parameters
+    ----------
+    greedy
+        (n,) each row's preferred action.
+    n_actions
+        A.
+    epsilon
+        From 0, a deterministic policy, to 1, a uniform one.
+
+    Examples
+    --------
+    >>> EpsilonGreedy([2, 2], n_actions=5, epsilon=0.5).probability([2, 4])
+    array([0.6, 0.1])
+    """
+
+    def __init__(self, greedy: ArrayLike, n_actions: int, epsilon: float) -> None:
+        self._uniform = Uniform(n_actions)
+        self.n_actions = self._uniform.n_actions
+        array = checks.numbers("greedy", greedy, "(n,)", 1)
+        self.greedy = checks.indices("greedy", array, self.n_actions, "n_actions")
+        self.epsilon = checks.real("epsilon", epsilon, 0, 1)
+        self._n_rows = len(self.greedy)
+
+    def _lookup(self, actions: Ints) -> Floats:
+        exploit: Floats = (1 - self.epsilon) * (actions == self.greedy)
+        return exploit + self.epsilon / self.n_actions
+
+    def _marginals(self, query: Query) -> Floats:
+        exploit = (1 - self.epsilon) * query.at(self.greedy)
+        return exploit + self.epsilon * self._uniform._marginals(query) if self.epsilon else exploit
+
+    @property
+    def _full_support(self) -> bool:
+        return self.epsilon > 0
+
+    def _take(self, rows: Ints) -> Policy:
+        return EpsilonGreedy(self.greedy[rows], self.n_actions, self.epsilon)
+
+    def _expectation(self, values: ByAction) -> ByRow:
+        if not (epsilon := self.epsilon):
+            return lambda rows: values(self.greedy[rows])
+        explore = epsilon * self._uniform._expectation(values)(np.arange(1))
+        return lambda rows: (1 - epsilon) * values(self.greedy[rows]) + explore
+
+    def _draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+        explore = rng.random((n_rows, draws)) < self.epsilon
+        return np.where(explore, self._uniform._draw(n_rows, draws, rng), self.greedy[:, None])
+
+    def _dense(self, n_rows: int) -> Floats:
+        dense = self.epsilon * self._uniform._dense(n_rows)
+        dense[np.arange(n_rows), self.greedy] += 1 - self.epsilon
+        return dense
+
+
+def width(values: ByAction) -> int:
+    """Return how many numbers `values` gives for an action."""
+    return int(values(slice(0, 1)).shape[1])
+
+
+def action_blocks(n_actions: int, values: ByAction) -> list[slice]:
+    """Cut the actions into blocks whose values fit in the cache."""
+    return blocks(n_actions, max(256, (1 << 16) // width(values)))
+
+
+def tabulate(n_actions: int, values: ByAction) -> Floats:
+    """Write `values` out as the (k, A) table of a sweep."""
+    shape = width(values), n_actions
+    require_memory(8 * shape[0] * shape[1], f"the reward model's terms for {n_actions:,} actions")
+    table = aligned_zeros(*shape)
+    for_each(lambda s: np.copyto(table[:, s], values(s).T), action_blocks(n_actions, values))
+    return checks.frozen(table)

@@ -1,0 +1,65 @@
+"""An embedding's likelihoods for given rows, in the form that the kernels read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdr_bench.data.checks import Floats, Ints, frozen
+from mdr_bench.kernels.hashing import number_distinct
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """Row i's likelihood p(e_i | a) is the product over k of ``table[index[i, k], a]``.
+
+    For fixed categories `table` is int32 instead: ``table[k, a]`` is the action's group at level
+    k, each level splits the one before, and the likelihood is 1 for group ``index[i, k]``, else 0.
+    A policy's marginals have a column for each k: the marginal of the dimensions up to k.
+    """
+
+    table: Floats | Ints
+    index: Ints
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "table", frozen(self.table))
+        object.__setattr__(self, "index", frozen(np.ascontiguousarray(self.index, np.int64)))
+
+    @property
+    def fixed(self) -> bool:
+        """Whether each action has one embedding."""
+        return self.table.dtype.kind == "i"
+
+    def take(self, rows: Ints | slice) -> "Query":
+        """Return the query of some rows."""
+        return Query(self.table, self.index[rows])
+
+    def at(self, actions: Ints) -> Floats:
+        """Return (n, d) likelihoods of the dimensions up to each k, at one action a row."""
+        if self.fixed:
+            equal: Floats = (self.index == self.table[:, actions].T).astype(np.float64)
+            return equal
+        return np.cumprod(self.table[self.index, actions[:, None]], axis=1, dtype=np.float64)
+
+
+def refine(groups: Ints, count: int, codes: Ints, size: int) -> tuple[Ints, int]:
+    """Split `count` groups by codes below `size`. Return the new groups and a bound on them."""
+    if count * size <= min(max(2 * len(groups), 1 << 16), 2**31 - 1):
+        return groups.astype(np.int32, copy=False) * size + codes.astype(np.int32), count * size
+    return number_distinct(groups.astype(np.int64) * size + codes)
+
+
+def joint_labels(columns: Sequence[Ints]) -> tuple[Ints, int]:
+    """Give rows that agree in every column one label. Return the labels and a bound on them."""
+    labels, count = np.zeros(len(columns[0]), np.int32), 1
+    for column in columns:
+        labels, count = refine(labels, count, column, int(column.max()) + 1)
+    return labels, count
+
+
+def distinct_rows(columns: Sequence[Ints]) -> tuple[Ints, Ints]:
+    """Return one row of each distinct kind, and for every row its kind's place among those."""
+    labels, count = number_distinct(joint_labels(columns)[0].astype(np.int64))
+    examples = np.empty(count, np.int64)
+    examples[labels] = np.arange(len(labels))
+    return examples, labels

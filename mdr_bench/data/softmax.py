@@ -1,0 +1,140 @@
+"""The policy of a two-tower model."""
+
+import copy
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mdr_bench.data import checks
+from mdr_bench.data.checks import Bools, Floats, Ints
+from mdr_bench.data.policy import NO_TABLE, ByAction, ByRow, Policy, Scored, tabulate
+from mdr_bench.data.query import Query
+from mdr_bench.kernels import softmax as kernels
+from mdr_bench.kernels.sweep import row_blocks
+from mdr_bench.kernels.threads import blocks, for_each
+
+
+class Softmax(Policy):
+    """π(a | x_i) ∝ exp(β queries[i] · keys[a]), without ever holding the (n, A) logits.
+
+    Parameters
+    ----------
+    queries
+        (n, k).
+    keys
+        (A, k). Contiguous float32 and float64 arrays are read in place.
+    beta
+        The inverse temperature; it may be negative or zero.
+
+    Examples
+    --------
+    >>> Softmax([[1.0]], [[0.0], [np.log(3)]]).probability([1]).round(12)
+    array([0.75])
+    """
+
+    def __init__(self, queries: ArrayLike, keys: ArrayLike, beta: float = 1.0) -> None:
+        self.queries = checks.matrix("queries", queries, "(n, k)")
+        self.keys = checks.frozen(np.ascontiguousarray(checks.matrix("keys", keys, "(A, k)")))
+        self.beta = checks.real("beta", beta)
+        (self._n_rows, rank), self.n_actions = self.queries.shape, len(self.keys)
+        if rank != self.keys.shape[1]:
+            raise ValueError(f"queries has {rank} columns, but keys has {self.keys.shape[1]}")
+        if not self.queries.size or not self.keys.size:
+            raise ValueError("queries and keys must not be empty")
+        largest = [max(float(x.max()), -float(x.min())) for x in (self.queries, self.keys)]
+        if not abs(self.beta) * largest[0] * max(largest[1], 1.0) * rank < 1e300:
+            raise ValueError("beta, queries and keys give logits too large for float64")
+        self._n_excluded, self._seeds = 0, np.zeros(len(self.queries), np.int64)
+
+    def _without(self, n_excluded: int, rng: np.random.Generator) -> "Softmax":
+        """Return this policy with, in each row, its own random set of actions taken away."""
+        policy = copy.copy(self)
+        policy._n_excluded, policy._seeds = n_excluded, rng.integers(2**63, size=len(self.queries))
+        return policy
+
+    def _scaled(self, rows: Ints | slice) -> Floats:
+        return np.ascontiguousarray(self.queries[rows], np.float64) * (self.beta / math.log(2))
+
+    def _start(self, rows: Ints | slice) -> kernels.Rows:
+        return kernels.start_rows(self._scaled(rows), self._seeds[rows], self._n_excluded)
+
+    def _relative(self, rows: kernels.Rows, actions: Ints) -> Floats:
+        """Return the masses of `actions` on the scale at which a finished pass left `rows`."""
+        logits = np.empty(len(actions))
+        kernels.logits_at(rows.queries, self.keys, actions.copy(), logits)
+        # Only an excluded action can lie above the shift.
+        masses: Floats = np.exp2(np.minimum(logits - rows.shift, 0.0))
+        return masses
+
+    def _score(self, actions: Ints, query: Query | None) -> Scored:
+        def sweep(block: slice) -> Floats:
+            rows = self._start(block)
+            table, index = (query.table, query.index[block]) if query else (NO_TABLE, None)
+            sums = kernels.softmax_sweep(rows, self.keys, table, index)
+            totals = sums[:, :1].copy()
+            sums[:, 0] = self._relative(rows, actions[block])
+            return sums / totals
+
+        result = np.concatenate(for_each(sweep, row_blocks(len(actions), self.n_actions)))
+        return Scored(result[:, 0] * self._supports(actions), result[:, 1:])
+
+    def _supports(self, actions: Ints) -> Bools:
+        excluded = np.zeros(len(actions), bool)
+        if self._n_excluded:
+            sizes = self._n_excluded, self.n_actions
+            for_each(
+                lambda s: kernels.excluded_at(
+                    self._seeds[s], *sizes, actions[s].copy(), excluded[s]
+                ),
+                blocks(len(actions), (1 << 22) // self.n_actions),
+            )
+        return ~excluded
+
+    @property
+    def _full_support(self) -> bool:
+        return not self._n_excluded
+
+    def _take(self, rows: Ints) -> Policy:
+        policy = copy.copy(self)
+        policy.queries, policy._seeds = self.queries[rows], self._seeds[rows]
+        policy._n_rows = len(rows)
+        return policy
+
+    def _expectation(self, values: ByAction) -> ByRow:
+        table = tabulate(self.n_actions, values)
+
+        def expect(rows: Ints) -> Floats:
+            parts = for_each(
+                lambda s: kernels.softmax_sweep(self._start(rows[s]), self.keys, table, None),
+                row_blocks(len(rows), self.n_actions),
+            )
+            sums = np.concatenate(parts)
+            means: Floats = sums[:, 1:] / sums[:, :1]
+            return means
+
+        return expect
+
+    def _draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+        return self._draw_scored(draws, rng)[0]
+
+    def _draw_scored(self, draws: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        """Draw actions; the same pass gives the probability of each row's first."""
+        streams = rng.integers(2**63, size=(len(self.queries), draws))
+        actions, probability = np.empty_like(streams), np.empty(len(streams))
+
+        def draw(block: slice) -> None:
+            rows = self._start(block)
+            actions[block], totals = kernels.softmax_sample(rows, self.keys, streams[block])
+            probability[block] = self._relative(rows, actions[block, 0]) / totals
+
+        for_each(draw, row_blocks(len(streams), self.n_actions))
+        return actions, probability
+
+    def _dense(self, n_rows: int) -> Floats:
+        logits = self._scaled(slice(None)) @ self.keys.T
+        if self._n_excluded:
+            kernels.exclude_all(self._seeds, self._n_excluded, logits)
+        masses = np.exp2(logits - logits.max(axis=1, keepdims=True))
+        dense: Floats = masses / masses.sum(axis=1, keepdims=True)
+        return dense

@@ -1,0 +1,124 @@
+"""Policies given as a table of probabilities."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from mdr_bench.data import checks
+from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.matrices import DenseMatrix, Matrix, SparseMatrix
+from mdr_bench.data.policy import ByAction, ByRow, Policy, Scored, width
+from mdr_bench.data.query import Query, distinct_rows
+from mdr_bench.kernels.threads import for_each
+
+#: Entries of a dense table above which reading it once more, only to check it, would be felt.
+_LARGE = 1 << 20
+
+
+class Tabular(Policy):
+    """π(a | x_i) = probabilities[rows[i], a].
+
+    Parameters
+    ----------
+    probabilities
+        (A,) for the same distribution in every row, (n, A), or (g, A) with `rows`; Open Bandit
+        Pipeline's (n, A, 1) too. An array, a memory map or a SciPy sparse matrix. It is read in
+        place, never copied whole, and a large (n, A) array is checked in the pass that reads it.
+    rows
+        (n,) the row of `probabilities` that each row of the log follows.
+
+    Examples
+    --------
+    >>> Tabular([[0.5, 0.5], [0.1, 0.9]], rows=[1, 1, 0]).probability([0, 1, 1])
+    array([0.1, 0.9, 0.5])
+    """
+
+    def __init__(self, probabilities: Any, rows: ArrayLike | None = None) -> None:
+        kind = SparseMatrix if sparse.issparse(probabilities) else DenseMatrix
+        self._matrix: Matrix = kind(probabilities)
+        height, self.n_actions = self._matrix.shape
+        if not height or not self.n_actions:
+            raise ValueError(f"probabilities is empty: its shape is {self._matrix.shape}")
+        self._rows: Ints | None = None
+        if rows is not None:
+            array = checks.numbers("rows", rows, "(n,)", 1)
+            self._rows = checks.indices("rows", array, height, "the rows of probabilities")
+            self._n_rows = len(self._rows)
+        elif height > 1:
+            self._n_rows = height
+        #: Whether log rows may share a row of the table, so that work on it can be shared too.
+        self._shared = rows is not None or height == 1
+        if self._shared or kind is SparseMatrix or height * self.n_actions <= _LARGE:
+            self._matrix.check()
+
+    def _row_numbers(self, n_rows: int) -> Ints:
+        if self._rows is not None:
+            return self._rows
+        return np.zeros(n_rows, np.int64) if self._n_rows is None else np.arange(n_rows)
+
+    def _score(self, actions: Ints, query: Query | None) -> Scored:
+        scored = super()._score(actions, query)
+        self._matrix.check()
+        return scored
+
+    def _lookup(self, actions: Ints) -> Floats:
+        return self._matrix.lookup(self._row_numbers(len(actions)), actions)
+
+    def _marginals(self, query: Query) -> Floats:
+        rows = self._row_numbers(len(query.index))
+        if not self._shared:
+            return self._matrix.marginals(rows, query)
+        if query.fixed:
+            order = np.argsort(rows.astype(np.min_scalar_type(rows.max())), kind="stable")
+            marginals = np.empty(query.index.shape)
+            marginals[order] = self._matrix.group_marginals(rows[order], query.take(order))
+            return marginals
+        examples, kinds = distinct_rows([rows, *query.index.T])
+        return self._matrix.marginals(rows[examples], query.take(examples))[kinds]
+
+    def _take(self, rows: Ints) -> Policy:
+        policy = copy.copy(self)
+        if self._n_rows is not None:
+            policy._rows = rows if self._rows is None else self._rows[rows]
+            policy._n_rows = len(rows)
+        return policy
+
+    def _expectation(self, values: ByAction) -> ByRow:
+        def numbers(rows: Ints) -> Ints:
+            return self._row_numbers(len(rows)) if self._n_rows is None else own[rows]
+
+        own, height = self._row_numbers(self._n_rows or 0), self._matrix.shape[0]
+        expect = self._matrix.expectation(values)
+        if self._shared and height * width(values) <= 1 << 24:
+            means = expect(np.arange(height))
+            return lambda rows: means[numbers(rows)]
+        return lambda rows: expect(numbers(rows))
+
+    def _draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+        self._matrix.check()
+        rows = self._row_numbers(n_rows)
+        order = np.argsort(rows, kind="stable")
+        uniforms, actions = rng.random((n_rows, draws)), np.empty((n_rows, draws), np.int64)
+
+        def draw(block: slice) -> None:
+            some = order[block]
+            actions[some] = self._matrix.sample(rows[some], uniforms[some])
+
+        for_each(draw, self._matrix.runs(rows[order]))
+        return actions
+
+    def _dense(self, n_rows: int) -> Floats:
+        return self._matrix.dense(self._row_numbers(n_rows))
+
+
+def as_policy(name: str, policy: Any) -> Policy:
+    """Return `policy`, or the `Tabular` that a bare array stands for."""
+    if isinstance(policy, Policy):
+        return policy
+    if policy is None or isinstance(policy, str):
+        raise ValueError(f"{name} must be a policy, such as Uniform(n_actions), or an array")
+    with checks.naming(name):
+        return Tabular(policy)
