@@ -7,12 +7,52 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mdr_bench.data.embedding import Embedding as Embedding
     from mdr_bench.data.log import Log as Log
+    from mdr_bench.data.policy import EpsilonGreedy as EpsilonGreedy
+    from mdr_bench.data.policy import Policy as Policy
+    from mdr_bench.data.policy import Uniform as Uniform
+    from mdr_bench.data.softmax import Softmax as Softmax
+    from mdr_bench.data.tabular import Tabular as Tabular
+    from mdr_bench.estimation.diagnostics import Diagnostics as Diagnostics
+    from mdr_bench.estimation.evaluate import evaluate as evaluate
+    from mdr_bench.estimation.evaluate import marginal_weights as marginal_weights
+    from mdr_bench.estimation.predictions import Predictions as Predictions
+    from mdr_bench.estimation.results import Estimate as Estimate
+    from mdr_bench.estimation.results import Evaluation as Evaluation
+    from mdr_bench.estimation.terms import Terms as Terms
+    from mdr_bench.files.evaluate import evaluate_table as evaluate_table
+    from mdr_bench.files.obp import evaluate_obp as evaluate_obp
+    from mdr_bench.kernels.threads import set_threads as set_threads
+    from mdr_bench.studies.results import StudyResult as StudyResult
+    from mdr_bench.studies.run import run_study as run_study
+    from mdr_bench.worlds.sample import Sample as Sample
+    from mdr_bench.worlds.simulator import Simulator as Simulator
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Diagnostics": "estimation.diagnostics",
+    "Embedding": "data.embedding",
+    "EpsilonGreedy": "data.policy",
+    "Estimate": "estimation.results",
+    "Evaluation": "estimation.results",
     "Log": "data.log",
+    "Policy": "data.policy",
+    "Predictions": "estimation.predictions",
+    "Sample": "worlds.sample",
+    "Simulator": "worlds.simulator",
+    "Softmax": "data.softmax",
+    "StudyResult": "studies.results",
+    "Tabular": "data.tabular",
+    "Terms": "estimation.terms",
+    "Uniform": "data.policy",
+    "evaluate": "estimation.evaluate",
+    "evaluate_obp": "files.obp",
+    "evaluate_table": "files.evaluate",
+    "marginal_weights": "estimation.evaluate",
+    "run_study": "studies.run",
+    "set_threads": "kernels.threads",
 }
 _MODULES = ("exact", "testing")
 __all__ = list(_HOMES)

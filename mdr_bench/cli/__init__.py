@@ -1,1 +1,58 @@
 """The command line: arguments in, text and exit codes out."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from mdr_bench import __version__
+from mdr_bench.cli.evaluate import evaluate
+from mdr_bench.cli.run import run
+from mdr_bench.cli.simulate import simulate
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+_app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    # Plain help loads at once, and leaves brackets in users' arguments alone.
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _command in (evaluate, simulate, run):
+    _app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"mdr-bench {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Off-policy evaluation for very large action spaces."""
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run the command line and return its exit code."""
+    try:
+        _app(argv, prog_name="mdr-bench")
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except (ValueError, OSError, MemoryError) as error:
+        from mdr_bench.report.text import printable
+
+        print(f"Error: {printable(str(error) or type(error).__name__)}", file=sys.stderr)
+        return _BAD_INPUT
+    return 0

@@ -1,0 +1,103 @@
+"""The diagnostics of one evaluation, each computed when a warning or the result first needs it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mdr_bench.data.checks import Floats
+from mdr_bench.data.embedding import Categorical
+from mdr_bench.estimation import diagnostics
+from mdr_bench.estimation.diagnostics import Diagnostics
+from mdr_bench.estimation.direct_effect import MIN_ROWS, DirectEffectTest
+from mdr_bench.estimation.models.crossfit import CrossFit
+from mdr_bench.estimation.predictions import Predictions
+from mdr_bench.estimation.terms import Terms
+
+
+class Findings:
+    """What can be found out about one set of terms."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms, self.inputs = terms, terms._inputs
+        self._test = DirectEffectTest(terms._weights)
+        self._testable = terms.embedding is not None and len(terms.log) >= MIN_ROWS
+
+    @cached_property
+    def binary(self) -> bool:
+        """Whether every reward is 0 or 1."""
+        reward = self.terms.reward
+        return bool(np.all((reward == 0) | (reward == 1)))
+
+    @cached_property
+    def unsupported_actions(self) -> float | None:
+        """The target's mass on actions that the behavior policy never takes."""
+        return diagnostics.unsupported_actions(self.inputs)
+
+    @cached_property
+    def unsupported_embeddings(self) -> float | None:
+        """The target's mass on embeddings that the behavior policy never gives."""
+        embedding = self.terms.embedding
+        if embedding is not None and self.unsupported_actions == 0:
+            return 0.0
+        if isinstance(embedding, Categorical):
+            return diagnostics.unsupported_embeddings(self.inputs, embedding)
+        return None
+
+    @cached_property
+    def prediction(self) -> Floats | None:
+        """The model's prediction of each logged reward, if an estimator has used the model."""
+        model = self.terms._model
+        if isinstance(model, Predictions):
+            return model._terms.get("at_embedding", model._terms.get("at_action"))
+        return model.at_embedding if "fits" in vars(model) else None
+
+    @cached_property
+    def direct_effect(self) -> float | None:
+        """The p-value for a direct effect in the rewards."""
+        if not self._testable:
+            return None
+        terms, better = self.terms, None
+        if terms.action_features is not None and isinstance(terms._model, CrossFit):
+            better = terms.reward - terms.at_embedding
+        return self._test.p_value(terms.reward - terms._blind.at_embedding, better)
+
+    def residual_effect(self, prediction: Floats) -> float | None:
+        """Return the p-value for a direct effect in what `prediction` leaves unexplained."""
+        if prediction is self.prediction:
+            return self._own_residual_effect
+        return self._test.p_value(self.terms.reward - prediction) if self._testable else None
+
+    @cached_property
+    def _own_residual_effect(self) -> float | None:
+        if self.prediction is None or not self._testable:
+            return None
+        return self._test.p_value(self.terms.reward - self.prediction)
+
+    @cached_property
+    def weights(self) -> dict[str, Floats]:
+        """The weights that are known, or that an estimator has had estimated."""
+        weights, found = self.terms._weights, {}
+        if weights.propensity is not None:
+            found["action"] = weights.action
+        if weights.query is not None and (not weights.estimated or "marginal" in vars(weights)):
+            found["marginal"] = weights.marginal
+        return found
+
+    def summary(self) -> Diagnostics:
+        """Gather everything. Call it last, as it reports on what the estimators used."""
+        terms, prediction = self.terms, self.prediction
+        kinds = {kind: diagnostics.summarise_weights(w) for kind, w in self.weights.items()}
+        return Diagnostics(
+            n_rows=len(terms.log),
+            n_actions=terms.target.n_actions,
+            action_weights=kinds.get("action"),
+            marginal_weights=kinds.get("marginal"),
+            weights_estimated=terms._weights.estimated and "marginal" in kinds,
+            unsupported_action_mass=self.unsupported_actions,
+            unsupported_embedding_mass=self.unsupported_embeddings,
+            model_r2=None
+            if prediction is None
+            else diagnostics.explained_share(terms.reward, prediction),
+            direct_effect_p=self.direct_effect if "marginal" in kinds else None,
+            residual_direct_effect_p=self._own_residual_effect,
+        )

@@ -1,0 +1,132 @@
+"""The design matrix [1, context] ⊗ [1, one-hot categories, item features], never written out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.estimation.models.items import Items
+from mdr_bench.kernels import bilinear
+from mdr_bench.kernels.simd import NARROW
+from mdr_bench.kernels.sweep import aligned_zeros
+from mdr_bench.kernels.threads import checkpoint
+
+#: A category seen less often than this gets a main effect but no slopes on the context.
+_ROWS_TO_CROSS = 8
+
+
+class Scaler:
+    """Centres and scales columns, then turns them so that they are uncorrelated.
+
+    A ridge penalty does not notice the turn, but it makes the normal equations nearly diagonal.
+    """
+
+    def __init__(self, sample: Floats) -> None:
+        sample = sample.astype(np.float64, copy=False)
+        extent = np.ptp(sample, axis=0)
+        self.centre = sample.mean(axis=0)
+        unit = np.where(extent > 0, extent, np.inf)
+        relative = (sample - self.centre) / unit
+        # The range keeps a rare indicator, or one outlier, from being blown up.
+        spread = np.maximum(relative.std(axis=0), 1 / 8)
+        relative /= spread
+        self.matrix = np.linalg.eigh(relative.T @ relative)[1] / (unit * spread)[:, None]
+
+    def __call__(self, values: Floats) -> Floats:
+        turned: Floats = (values - self.centre) @ self.matrix
+        return turned
+
+
+class Columns:
+    """The item columns that some training rows call for: the crossed ones first, then the rest.
+
+    Column 0 is the constant, and the item features follow. A category that the rows do not have
+    maps to one past the last column, whose coefficients are zero.
+    """
+
+    def __init__(self, items: Items, rows: Ints) -> None:
+        self.items = items
+        self.scale_context = Scaler(items.context(rows))
+        self.scale_features = Scaler(items.features_of(items.log.action[rows]))
+        self.width = 1 + len(self.scale_context.centre)
+        self.padded = self.width + -self.width % NARROW
+        self.n_dense = 1 + len(self.scale_features.centre)
+        #: For each dimension, the column of each category.
+        self.maps = [np.full(e.sizes[k], -1, np.int32) for e, k, _ in items.dimensions]
+        counts = [np.bincount(codes[rows]) for _, _, codes in items.dimensions]
+        enough = max(_ROWS_TO_CROSS, self.width // 2) if self.width > 1 else np.inf
+        # Source 0 is the constant, 1 the features, and 2 + k dimension k.
+        sources = [np.minimum(np.arange(self.n_dense), 1)]
+        for crossed in (True, False):
+            self.n_crossed = sum(map(len, sources))
+            for k, count in enumerate(counts):
+                seen = np.flatnonzero((count > 0) & ((count >= enough) == crossed))
+                self.maps[k][seen] = sum(map(len, sources)) + np.arange(len(seen))
+                sources.append(np.full(len(seen), 2 + k))
+        self.sources = np.concatenate(sources)
+        for columns in self.maps:
+            columns[columns < 0] = len(self.sources)
+
+    def left(self, rows: Ints) -> Floats:
+        """Return [1, scaled context]."""
+        return np.column_stack([np.ones(len(rows)), self.scale_context(self.items.context(rows))])
+
+    def split(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """View a vector of coefficients as those of the crossed columns and of the rest."""
+        edge = self.n_crossed * self.padded
+        return coefficients[:edge].reshape(-1, self.padded), coefficients[edge:]
+
+    def groups(self) -> Ints:
+        """Label each coefficient 2 × its source, plus 1 if it is a slope on the context."""
+        crossed = 2 * self.sources[: self.n_crossed, None] + (np.arange(self.padded) > 0)
+        return np.concatenate([crossed.ravel(), 2 * self.sources[self.n_crossed :]])
+
+    def effects(self, coefficients: Floats) -> Floats:
+        """Return (columns + 1, width): each item column's coefficients on [1, context]."""
+        crossed, plain = self.split(coefficients)
+        effects = np.zeros((len(self.sources) + 1, self.width))
+        effects[: self.n_crossed], effects[self.n_crossed : -1, 0] = crossed[:, : self.width], plain
+        return effects
+
+    def design(self, context_rows: Ints, item_rows: Ints) -> "Design":
+        """Cross the context of some training rows with the items of the same, or other, ones."""
+        n_rows, dimensions = len(context_rows), self.items.dimensions
+        left = aligned_zeros(n_rows, self.padded)
+        left[:, : self.width] = self.left(context_rows)
+        index = np.empty((n_rows, self.n_dense + len(dimensions)), np.int32)
+        index[:, : self.n_dense] = np.arange(self.n_dense)
+        for k, (_, _, codes) in enumerate(dimensions):
+            index[:, self.n_dense + k] = self.maps[k][codes[item_rows]]
+        value = np.ones(index.shape)
+        features = self.items.features_of(self.items.log.action[item_rows])
+        value[:, 1 : self.n_dense] = self.scale_features(features)
+        return Design(self, left, index, value)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Products with a design matrix."""
+
+    columns: Columns
+    left: Floats
+    index: Ints
+    value: Floats
+
+    def times(self, coefficients: Floats) -> Floats:
+        """Return design @ coefficients."""
+        checkpoint()
+        out = np.empty(len(self.left))
+        bilinear.multiply(self.left, self.index, self.value, *self.columns.split(coefficients), out)
+        return out
+
+    def transposed_times(self, vector: Floats) -> Floats:
+        """Return design.T @ vector."""
+        columns = self.columns
+        out = np.zeros(columns.n_crossed * (columns.padded - 1) + len(columns.sources))
+        bilinear.add_transposed(self.left, self.index, self.value, vector, *columns.split(out))
+        return out
+
+    def squared_norms(self) -> Floats:
+        """Return the diagonal of design.T @ design."""
+        squared = Design(self.columns, self.left**2, self.index, self.value**2)
+        return squared.transposed_times(np.ones(len(self.left)))

@@ -1,0 +1,118 @@
+"""Ridge regression on the context crossed with the embedding and the item features.
+
+q̂(x,a,e) = [1, x] · ψ(a,e), and ψ is a sum of rows of coefficients. So q̂(x,a) and the baseline
+only need expectations of ψ, which are exact.
+"""
+
+import numpy as np
+
+from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.policy import Policy
+from mdr_bench.estimation.inputs import subsample
+from mdr_bench.estimation.models.design import Columns, Design
+from mdr_bench.estimation.models.items import TRAINING_CELLS, Average, Items
+
+_ROUNDS, _STEPS_A_ROUND, _FINAL_STEPS, _TOLERANCE = 7, 4, 40, 1e-5
+
+
+class Ridge:
+    """A fitted ridge model."""
+
+    def __init__(self, items: Items, rows: Ints, outcome: Floats, rng: np.random.Generator) -> None:
+        cells = 8 + items.context(rows[:0]).shape[1] + items.features_of(rows[:0]).shape[1]
+        kept = subsample(
+            np.arange(len(rows)), TRAINING_CELLS // (cells + len(items.dimensions)), rng
+        )
+        rows, outcome = rows[kept], outcome[kept]
+        self.items, self.columns = items, Columns(items, rows)
+        design, mean = self.columns.design(rows, rows), outcome.mean()
+        unit = np.abs(outcome - mean).max() or 1.0
+        norms = design.squared_norms()
+        coefficients = _fit(design, norms, (outcome - mean) / unit)
+        explained = np.bincount(self.columns.groups() // 2, norms * coefficients**2)
+        #: For each dimension, the sum of squares that it explains, in an arbitrary unit.
+        self.importance = np.append(explained, np.zeros(len(items.dimensions) + 2))[2:]
+        self.effects = self.columns.effects(coefficients * unit)
+        self.effects[0, 0] += mean
+
+    def _dense_part(self, actions: Ints | slice) -> Floats:
+        if self.items.features is None:
+            return self.effects[:1]
+        features = self.columns.scale_features(self.items.features[actions])
+        part: Floats = self.effects[0] + features @ self.effects[1 : self.columns.n_dense]
+        return part
+
+    def by_action(self, actions: Ints | slice) -> Floats:
+        """Return E[ψ(a,e) | a]."""
+        psi = self._dense_part(actions)
+        for (embedding, k, _), rows in zip(self.items.dimensions, self.columns.maps, strict=True):
+            part = embedding.mean(k, rows, self.effects, actions)
+            psi = np.add(part, psi, out=part)
+        return psi
+
+    def _contract(self, rows: Ints, psi: Floats) -> Floats:
+        predictions: Floats = np.einsum("ik,ik->i", self.columns.left(rows), psi)
+        return predictions
+
+    def at_embedding(self, rows: Ints) -> Floats:
+        psi = self._dense_part(self.items.log.action[rows])
+        for (_, _, codes), columns in zip(self.items.dimensions, self.columns.maps, strict=True):
+            psi = psi + self.effects.take(columns[codes[rows]], axis=0)
+        return self._contract(rows, psi)
+
+    def at_action(self, rows: Ints, rng: np.random.Generator) -> Floats:
+        return self._contract(rows, self.by_action(self.items.log.action[rows]))
+
+    def average(self, policy: Policy) -> Average:
+        expect = policy._expectation(self.by_action)
+        return lambda rows, own, rng: self._contract(rows, expect(own))
+
+
+def _fit(design: Design, norms: Floats, outcome: Floats) -> Floats:
+    """Solve, choosing a penalty for each group of coefficients by the marginal likelihood.
+
+    The groups are the main effects, and the slopes, of each embedding dimension and of the item
+    features. MacKay's update sets a penalty to σ² × (degrees of freedom) / |coefficients|².
+    """
+    n_rows, groups = len(outcome), design.columns.groups()
+    # To start with, the groups share half of the variance equally. Group 0 is the intercept.
+    sizes = np.bincount(groups, norms) / n_rows
+    start = np.maximum(sizes, 1e-6) * np.count_nonzero(sizes)
+    start[0] = 1e-6
+    penalties, coefficients, residual = start.copy(), np.zeros(len(norms)), outcome.copy()
+    goal, free = _TOLERANCE**2 * (outcome @ outcome), 1.0
+    for _ in range(_ROUNDS):
+        penalty = penalties[groups]
+        _descend(design, norms, penalty, coefficients, residual, _STEPS_A_ROUND, goal)
+        # A column competes with the others for the rows: `free` is the share that is left to it.
+        for _ in range(3):
+            free = 1 / (1 + np.sum(norms / (free * norms + penalty)) / n_rows)
+        freedom = np.bincount(groups, free * norms / (free * norms + penalty))
+        noise = residual @ residual / (free * n_rows)
+        updated = noise * freedom / np.maximum(np.bincount(groups, coefficients**2), 1e-100)
+        penalties[1:] = np.clip(updated, 1e-6 * start, 1e6 * n_rows * start)[1:]
+    _descend(design, norms, penalties[groups], coefficients, residual, _FINAL_STEPS, goal)
+    return coefficients
+
+
+def _descend(
+    design: Design,
+    norms: Floats,
+    penalty: Floats,
+    coefficients: Floats,
+    residual: Floats,
+    steps: int,
+    goal: float,
+) -> None:
+    """Improve `coefficients`, and their `residual`, in place by conjugate gradients."""
+    direction, previous, diagonal = np.zeros(len(norms)), np.inf, norms + penalty
+    for _ in range(steps):
+        gradient = design.transposed_times(residual) - penalty * coefficients
+        scaled = gradient / diagonal
+        if (size := gradient @ scaled) <= goal:
+            return
+        direction, previous = scaled + size / previous * direction, size
+        change = design.times(direction)
+        step = size / (change @ change + direction @ (penalty * direction))
+        coefficients += step * direction
+        residual -= step * change

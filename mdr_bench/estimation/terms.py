@@ -1,0 +1,84 @@
+"""The per-row terms that every estimator is made of."""
+
+from functools import cached_property
+from typing import Any
+
+from mdr_bench.data import checks
+from mdr_bench.data.checks import Floats
+from mdr_bench.estimation.inputs import Inputs
+from mdr_bench.estimation.models.crossfit import CrossFit, Model, learner_for
+from mdr_bench.estimation.models.items import describe
+from mdr_bench.estimation.models.ridge import Ridge
+from mdr_bench.estimation.predictions import Predictions
+from mdr_bench.estimation.weights import Weights
+
+
+class Terms:
+    """What `evaluate` hands to an estimator. Each term is (n,), read-only, and computed once.
+
+    Your own estimator is a function from these to one score a row, whose mean is the estimate.
+    The arguments of `evaluate` are here too: `log`, `target`, `behavior`, `embedding` and
+    `action_features`.
+
+    Examples
+    --------
+    >>> import mdr_bench as mb
+    >>> def capped(terms):
+    ...     return np.minimum(terms.action_weight, 2.0) * terms.reward
+    >>> log = mb.Log(action=[0, 1], reward=[1.0, 0.0], propensity=[0.1, 0.9])
+    >>> mb.evaluate(log, target=[0.5, 0.5], estimators=[capped])["capped"].value
+    1.0
+    """
+
+    def __init__(self, inputs: Inputs, model: Any) -> None:
+        self.log, self.target, self.behavior = inputs.log, inputs.target, inputs.behavior
+        self.embedding, self.action_features = inputs.embedding, inputs.action_features
+        self._inputs = inputs
+        self._model: Model
+        if isinstance(model, Predictions):
+            checks.same_length("model", len(model.baseline), len(inputs.log), "log")
+            self._model = model
+        else:
+            self._model = CrossFit(inputs, describe(inputs), learner_for(model))
+        self._weights = Weights(inputs)
+
+    @property
+    def reward(self) -> Floats:
+        """r."""
+        return self.log.reward
+
+    @property
+    def action_weight(self) -> Floats:
+        """w(x,a) = π_e(a|x) / π_b(a|x)."""
+        return self._weights.action
+
+    @property
+    def marginal_weight(self) -> Floats:
+        """w(x,e) = p(e|x,π_e) / p(e|x,π_b)."""
+        return self._weights.marginal
+
+    @property
+    def baseline(self) -> Floats:
+        """b(x) = Σ_a π_e(a|x) q̂(x,a)."""
+        return self._model.baseline
+
+    @property
+    def at_action(self) -> Floats:
+        """q̂(x,a)."""
+        return self._model.at_action
+
+    @property
+    def at_embedding(self) -> Floats:
+        """q̂(x,a,e)."""
+        return self._model.at_embedding
+
+    @cached_property
+    def _blind(self) -> CrossFit:
+        """A ridge model of the context and the embedding alone: it cannot see a direct effect."""
+        items, model = describe(self._inputs, features=False), self._model
+        if isinstance(model, CrossFit) and model.learner is Ridge:
+            if model.items.features is None and len(model.items.embeddings) == len(
+                items.embeddings
+            ):
+                return model
+        return CrossFit(self._inputs, items, Ridge)

@@ -1,0 +1,87 @@
+"""The importance weights: w(x,a) = π_e(a|x) / π_b(a|x) and w(x,e) = p(e|x,π_e) / p(e|x,π_b)."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from mdr_bench.data import checks
+from mdr_bench.data.checks import PROPENSITY_TOLERANCE, Floats
+from mdr_bench.data.embedding import Categorical
+from mdr_bench.estimation.inputs import Inputs
+from mdr_bench.estimation.marginals import Passes, score_policies
+
+
+class Weights:
+    """Both kinds of weight, from one pass over each policy, which also checks the policies."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs, log = inputs, inputs.log
+        self.query = None if inputs.embedding is None else inputs.embedding._query(log)
+        self._policies = {"target": inputs.target}
+        if inputs.behavior is not None:
+            self._policies["behavior"] = inputs.behavior
+        self.passes = score_policies(self._policies, log.action, self.query)
+        self.propensity = self.passes.probability.get("behavior", log.propensity)
+        if inputs.behavior is not None:
+            _check_propensities(inputs, self.passes.probability["behavior"])
+
+    @property
+    def estimated(self) -> bool:
+        """Whether the marginal weights rest on a fitted model of the behavior policy."""
+        return self.inputs.behavior is None
+
+    @cached_property
+    def action(self) -> Floats:
+        """w(x,a) of each row."""
+        if self.propensity is None:
+            raise ValueError("action weights need a behavior policy or the log's propensity")
+        return _ratio(self.passes.probability["target"], self.propensity)
+
+    @cached_property
+    def marginal(self) -> Floats:
+        """w(x,e) of each row."""
+        if self.inputs.embedding is None:
+            raise ValueError(
+                "marginal weights need an embedding: item categories, or clusters of item "
+                "features (Embedding.from_features, or --clusters)"
+            )
+        return self._level(self.passes, -1, None)
+
+    def ladder(self, embedding: Categorical, order: Sequence[int]) -> Iterator[Floats]:
+        """Yield w(x,e) for the first 1, 2, ... of the embedding's dimensions in `order`."""
+        log = self.inputs.log
+        query = embedding.query(log.action, embedding.observed(log), order)
+        passes = score_policies(self._policies, log.action, query)
+        for level in range(len(order)):
+            yield self._level(passes, level, (embedding, order[: level + 1]))
+
+    def _level(
+        self, passes: Passes, level: int, part: tuple[Categorical, Sequence[int]] | None
+    ) -> Floats:
+        target = passes.marginals["target"][:, level]
+        if not self.estimated:
+            return _ratio(target, passes.marginals["behavior"][:, level])
+        from mdr_bench.estimation.density import log_density
+
+        exponent = log_density(self.inputs, part) - passes.log_scale[:, level]
+        with np.errstate(over="ignore"):
+            return _ratio(target, np.exp(exponent))
+
+
+def _ratio(target: Floats, behavior: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        weights = target / behavior
+    cause = "as the behavior policy's probability there is too small to divide by"
+    checks.reject("the importance weight", weights, ~np.isfinite(weights), cause)
+    return checks.frozen(weights)
+
+
+def _check_propensities(inputs: Inputs, computed: Floats) -> None:
+    log = inputs.log
+    cause = "an action that behavior could not have taken: its probability there is zero"
+    checks.reject("log.action", log.action, computed <= 0, cause)
+    if log.propensity is not None:
+        differs = np.abs(log.propensity - computed) > PROPENSITY_TOLERANCE * computed
+        cause = f"but behavior gives that action probability {computed[np.argmax(differs)]:.6g}"
+        checks.reject("log.propensity", log.propensity, differs, cause)

@@ -1,0 +1,119 @@
+"""The random parameters of a simulated world.
+
+Apart from a term in x alone, q(x,a) = queries(x) · keys[a], which has rank 5, or 10 with a direct
+effect. Each parameter has its own random stream, and each category its own stream over the actions.
+So a world with more actions, categories or dimensions extends the smaller one.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from mdr_bench.data.checks import Floats, Ints, frozen
+from mdr_bench.data.embedding import Stochastic, new_table
+from mdr_bench.kernels.search import Index
+from mdr_bench.kernels.threads import blocks, for_each
+
+_LATENT = 5
+_STREAMS = ("alpha", "z", "eta", "linear", "waves", "direct", "features", "value", "log")
+#: A direct effect of 1 spreads q(x,a) over the actions about as much as the embedding does at 0.
+_FEATURE_SCALE = 0.25
+_ACTIONS_A_STREAM = 1 << 16
+
+
+class Settings(Protocol):
+    """The settings of `Simulator` that shape its parameters."""
+
+    @property
+    def n_actions(self) -> int: ...
+    @property
+    def categories(self) -> int: ...
+    @property
+    def embedding_dims(self) -> int: ...
+    @property
+    def context_dims(self) -> int: ...
+    @property
+    def direct_effect(self) -> float: ...
+    @property
+    def nonlinearity(self) -> float: ...
+    @property
+    def seed(self) -> int: ...
+
+
+def stream(seed: int, name: str, *keys: int) -> np.random.Generator:
+    """Return a world's random numbers for one purpose."""
+    return np.random.default_rng(
+        np.random.SeedSequence(seed, spawn_key=(_STREAMS.index(name), *keys))
+    )
+
+
+class Parameters:
+    """Everything that is drawn once for a world."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, seed = settings, settings.seed
+        n_dims, n_categories = settings.embedding_dims, settings.categories
+
+        def coefficients(name: str, part: int, height: int, width: int = _LATENT) -> Floats:
+            return stream(seed, name, part).uniform(-1, 1, (height, width))
+
+        # Row 0 is θ_e, and the rest M.
+        self.linear = coefficients("linear", 0, 1 + settings.context_dims)
+        self.theta_x = coefficients("linear", 1, settings.context_dims, 1)[:, 0]
+        self.direct = coefficients("direct", 0, 1 + settings.context_dims)
+        waves = coefficients("waves", 0, settings.context_dims)
+        self.waves = 1.5 * waves / np.linalg.norm(waves, axis=0)
+        eta = stream(seed, "eta").standard_exponential(n_dims)
+        z = [stream(seed, "z", k).standard_normal((n_categories, _LATENT)) for k in range(n_dims)]
+        #: (d_e, C, latent): what each category adds to the key.
+        self.effects = np.array(z) * ((1 - settings.direct_effect) * eta / eta.sum())[:, None, None]
+        self.features: Floats | None = None
+        if settings.direct_effect:
+            shape = settings.n_actions, _LATENT
+            self.features = frozen(stream(seed, "features").standard_normal(shape))
+        self.embedding, self.keys = self._draw_actions()
+        self.mean_key, self.index = self.keys.mean(axis=0), Index(self.keys)
+
+    def _draw_actions(self) -> tuple[Stochastic, Floats]:
+        n_dims, n_categories, _ = self.effects.shape
+        n_actions, seed = self.settings.n_actions, self.settings.seed
+        table = new_table(n_dims * n_categories, n_actions)
+        keys = np.empty((n_actions, _LATENT * (1 + (self.features is not None))))
+
+        def draw(block: slice) -> None:
+            for k, rows in enumerate(np.split(table[:, block], n_dims)):
+                for c, row in enumerate(rows):
+                    stream(seed, "alpha", k, c, block.start).standard_normal(out=row)
+                np.exp(rows, out=rows)
+                rows /= rows.sum(axis=0)
+            keys[block] = self._with_features(table[:, block].T @ np.vstack(self.effects), block)
+
+        for_each(draw, blocks(n_actions, _ACTIONS_A_STREAM))
+        return Stochastic(table, [n_categories] * n_dims), frozen(keys)
+
+    def _with_features(self, keys: Floats, actions: Ints | slice) -> Floats:
+        if self.features is None:
+            return keys
+        scale = _FEATURE_SCALE * self.settings.direct_effect
+        return np.hstack([keys, scale * self.features[actions]])
+
+    def realised_keys(self, actions: Ints, codes: Ints) -> Floats:
+        """Return the keys of q(x,a,e); `keys` holds their means over e."""
+        keys = sum(effects[column] for effects, column in zip(self.effects, codes.T, strict=True))
+        return self._with_features(keys, actions)
+
+    def queries(self, context: Floats) -> Floats:
+        """Return each row's tastes, (n, rank)."""
+        tastes = context @ self.linear[1:]
+        if share := self.settings.nonlinearity:
+            # The cosine of a Gaussian of deviation 1.5 is uncorrelated with x. Standardised, and
+            # given the spread of Mᵀx, it takes that term's place without changing its variance.
+            mean = math.exp(-(1.5**2) / 2)
+            wave = (np.cos(context @ self.waves) - mean) / ((1 - mean**2) / math.sqrt(2))
+            spread = np.linalg.norm(self.linear[1:], axis=0)
+            tastes = math.sqrt(1 - share) * tastes + math.sqrt(share) * spread * wave
+        tastes += self.linear[0]
+        if self.features is None:
+            return tastes
+        return np.hstack([tastes, self.direct[0] + context @ self.direct[1:]])

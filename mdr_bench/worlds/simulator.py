@@ -1,0 +1,183 @@
+"""The simulation of Shimizu and Forastiere's paper, and harder worlds around it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from mdr_bench.data import checks
+from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.embedding import Stochastic
+from mdr_bench.data.log import Log
+from mdr_bench.data.memory import require_memory
+from mdr_bench.data.policy import MAX_ACTIONS, EpsilonGreedy
+from mdr_bench.data.softmax import Softmax
+from mdr_bench.kernels.threads import serial_libraries
+from mdr_bench.worlds.parameters import Parameters, stream
+from mdr_bench.worlds.sample import Sample
+
+#: The true value is a mean over this many independently scrambled Sobol' sequences of contexts.
+_SEQUENCES, _POINTS = 8, 1 << 13
+_BINARY_DRAWS = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulator:
+    """A world in which the target's true value is known. The defaults are the paper's.
+
+    The context is x ~ N(0, I). Each embedding dimension k draws a category given the action, and
+    each category has a hidden vector z. The mean reward is q(x,e) = Σ_k η_k (Mᵀx + θ_e)·z_k + θ_x·x.
+    The behavior policy is softmax(β q(x,a)) and the target is ε-greedy on q(x,a). Neither is ever
+    held as an (n, A) array.
+
+    Parameters
+    ----------
+    n_actions
+        A.
+    beta
+        The behavior policy's inverse temperature; below zero it prefers poor actions.
+    epsilon
+        The target's probability of a uniformly random action.
+    reward_std
+        σ of the Gaussian noise on the reward.
+    categories, embedding_dims
+        C categories in each of d_e dimensions.
+    deficient_actions
+        How many actions, chosen at random for each row, the behavior policy never takes.
+    context_dims
+        Of x.
+    direct_effect
+        From 0 to 1: the share of the reward's item term that comes from five item features outside
+        the embedding. Samples give them as `action_features`.
+    hidden_dims
+        How many of the embedding's dimensions, the last ones, samples leave out.
+    nonlinearity
+        From 0 to 1: the share of the variance of Mᵀx that is replaced by waves in x.
+    binary_rewards
+        Whether the reward is 1 with probability sigmoid(q − 2), else 0. `reward_std` is then unused.
+    seed
+        Of the world. Worlds with one seed share every parameter that their settings allow.
+
+    Examples
+    --------
+    >>> world = Simulator(n_actions=100)
+    >>> world.sample(1000, seed=1).log
+    Log(1000 rows: action, reward, context, embedding, propensity)
+    >>> world.value_stderr() < 0.005
+    True
+    """
+
+    n_actions: int = 1000
+    beta: float = -1.0
+    epsilon: float = 0.05
+    reward_std: float = 2.5
+    categories: int = 10
+    embedding_dims: int = 3
+    deficient_actions: int = 0
+    context_dims: int = 10
+    direct_effect: float = 0.0
+    hidden_dims: int = 0
+    nonlinearity: float = 0.0
+    binary_rewards: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        def whole(name: str, low: int, high: int | None = None) -> None:
+            object.__setattr__(self, name, checks.whole(name, getattr(self, name), low, high))
+
+        def real(name: str, *bounds: float) -> None:
+            object.__setattr__(self, name, checks.real(name, getattr(self, name), *bounds))
+
+        for name in ("n_actions", "categories", "embedding_dims", "context_dims"):
+            whole(name, 1)
+        whole("seed", 0)
+        whole("deficient_actions", 0, self.n_actions - 1)
+        whole("hidden_dims", 0, self.embedding_dims - 1)
+        real("beta")
+        real("reward_std", 0)
+        for name in ("epsilon", "direct_effect", "nonlinearity"):
+            real(name, 0, 1)
+        if self.binary_rewards not in (True, False):
+            raise ValueError(f"binary_rewards must be true or false, not {self.binary_rewards!r}")
+        per_action = self.categories * self.embedding_dims + (50 if self.direct_effect else 25)
+        require_memory(8 * per_action * self.n_actions, f"a world of {self.n_actions:,} actions")
+        whole("n_actions", 1, MAX_ACTIONS)
+
+    @cached_property
+    def _parameters(self) -> Parameters:
+        with serial_libraries():
+            return Parameters(self)
+
+    def value(self) -> float:
+        """Return the target's true value, to within `value_stderr`."""
+        return float(np.mean(self._values))
+
+    def value_stderr(self) -> float:
+        """Return the Monte Carlo standard error of `value`."""
+        return float(np.std(self._values, ddof=1) / math.sqrt(_SEQUENCES))
+
+    @cached_property
+    def _values(self) -> list[float]:
+        from scipy.stats.qmc import Sobol
+
+        values = []
+        with serial_libraries():
+            for sequence in range(_SEQUENCES):
+                rng = stream(self.seed, "value", sequence)
+                cells = Sobol(self.context_dims, rng=rng).random(_POINTS)
+                # The middle of each cell, as its lower edge may be 0.
+                values.append(self._mean_value(ndtri(cells + 2.0**-31), rng))
+        return values
+
+    def _mean_value(self, context: Floats, rng: np.random.Generator) -> float:
+        p = self._parameters
+        queries = p.queries(context)
+        greedy = p.index.argmax(queries)
+        if not self.binary_rewards:
+            # θ_x·x has mean zero, and the rest of q(x,a) is linear in the action's key.
+            keys = (1 - self.epsilon) * p.keys[greedy] + self.epsilon * p.mean_key
+            return float(np.mean(np.sum(queries * keys, axis=1)))
+        target = EpsilonGreedy(greedy, self.n_actions, self.epsilon)
+        draws = target._draw(len(context), _BINARY_DRAWS, rng).T
+        return float(np.mean([self._outcome(context, queries, a, rng)[1] for a in draws]))
+
+    def _outcome(
+        self, context: Floats, queries: Floats, actions: Ints, rng: np.random.Generator
+    ) -> tuple[Ints, Floats]:
+        """Draw each row's categories, and return them with the mean reward."""
+        p = self._parameters
+        codes = p.embedding.draw(actions, rng)
+        mean = np.sum(queries * p.realised_keys(actions, codes), axis=1) + context @ p.theta_x
+        return codes, expit(mean - 2) if self.binary_rewards else mean
+
+    def sample(self, n_samples: int, seed: int = 0) -> Sample:
+        """Draw a log of `n_samples` rows. Logs with different seeds are independent.
+
+        Returns
+        -------
+        Sample
+            With `log`, `target`, `behavior`, `embedding` and `action_features`, for `evaluate`.
+        """
+        n_rows, seed = checks.whole("n_samples", n_samples, 1), checks.whole("seed", seed, 0)
+        per_row = 40 + self.context_dims + 4 * self.embedding_dims
+        require_memory(8 * per_row * n_rows, f"a log of {n_rows:,} rows")
+        p, observed = self._parameters, self.embedding_dims - self.hidden_dims
+        rngs = [stream(self.seed, "log", seed, part) for part in range(5)]
+        with serial_libraries():
+            context = rngs[0].standard_normal((n_rows, self.context_dims))
+            queries = p.queries(context)
+            behavior = Softmax(queries, p.keys, self.beta)._without(self.deficient_actions, rngs[1])
+            actions, propensity = behavior._draw_scored(1, rngs[2])
+            codes, mean = self._outcome(context, queries, actions[:, 0], rngs[3])
+            target = EpsilonGreedy(p.index.argmax(queries), self.n_actions, self.epsilon)
+        if self.binary_rewards:
+            reward = (rngs[4].random(n_rows) < mean).astype(np.float64)
+        else:
+            reward = mean + self.reward_std * rngs[4].standard_normal(n_rows)
+        log = Log(actions[:, 0], reward, context, codes[:, :observed], propensity)
+        table = p.embedding.table[: observed * self.categories]
+        return Sample(
+            log, target, behavior, Stochastic(table, [self.categories] * observed), p.features
+        )
