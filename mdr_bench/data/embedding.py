@@ -142,11 +142,16 @@ class Categorical(Embedding):
     sizes: tuple[int, ...]
 
     def _query(self, log: Log) -> Query:
+        self._check(log)
         return self.query(log.action, self.observed(log))
 
     @abstractmethod
+    def _check(self, log: Log) -> None:
+        """Raise if the log's embedding is not one that this could have given."""
+
+    @abstractmethod
     def observed(self, log: Log) -> Ints:
-        """Check the log against this embedding and return its categories, (n, d_e)."""
+        """Return the categories of a checked log, (n, d_e)."""
 
     @abstractmethod
     def query(self, actions: Ints, codes: Ints, order: Sequence[int] | None = None) -> Query:
@@ -198,14 +203,15 @@ class Fixed(Categorical):
         self.sizes = tuple(int(size) + 1 for size in self.codes.max(axis=1))
 
     def observed(self, log: Log) -> Ints:
-        codes = self.codes[:, log.action].T
+        return self.codes.take(log.action, axis=1).T
+
+    def _check(self, log: Log) -> None:
         if log.embedding is not None:
-            logged, expected = self._logged(log), codes.astype(np.int64)
+            logged, expected = self._logged(log), self.observed(log).astype(np.int64)
             for k, column in self.given.items():
                 expected[:, k] = column[log.action]
             cause = "which is not the logged action's category in embedding"
             checks.reject("log.embedding", logged, logged != expected, cause)
-        return codes
 
     def query(self, actions: Ints, codes: Ints, order: Sequence[int] | None = None) -> Query:
         first, *others = range(len(self.sizes)) if order is None else order
@@ -232,13 +238,15 @@ class Stochastic(Categorical):
         self.n_actions, self.offsets = table.shape[1], np.cumsum([0, *sizes])
 
     def observed(self, log: Log) -> Ints:
+        return np.asarray(log.embedding, np.int64)
+
+    def _check(self, log: Log) -> None:
         codes = self._logged(log)
         cause = f"out of range: the dimensions have {list(self.sizes)} categories"
         checks.reject("log.embedding", codes, codes >= np.array(self.sizes), cause)
         impossible = self.table[codes + self.offsets[:-1], log.action[:, None]] == 0
         cause = "a category to which embedding gives probability zero under the logged action"
         checks.reject("log.embedding", codes, impossible, cause)
-        return codes
 
     def query(self, actions: Ints, codes: Ints, order: Sequence[int] | None = None) -> Query:
         index = codes + self.offsets[:-1]

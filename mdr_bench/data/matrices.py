@@ -178,6 +178,7 @@ class SparseMatrix(Matrix):
             csr = csr.copy()
             csr.sum_duplicates()
         self.csr, self.shape, self.checked = csr, csr.shape, False
+        self._arrays: tuple[Ints, Ints, Floats] = csr.indptr, csr.indices, csr.data
 
     def check(self) -> None:
         if self.checked:
@@ -194,7 +195,7 @@ class SparseMatrix(Matrix):
 
     def lookup(self, rows: Ints, actions: Ints) -> Floats:
         out = np.zeros(len(rows))
-        ragged.lookup(*self._ragged(rows), actions.copy(), out)
+        ragged.lookup(*self._arrays, rows.copy(), actions.copy(), out)
         return out
 
     def marginals(self, rows: Ints, query: Query) -> Floats:
@@ -202,7 +203,9 @@ class SparseMatrix(Matrix):
             return self.group_marginals(rows, query)
         out, table, index = np.zeros(query.index.shape), query.table, query.index
         for_each(
-            lambda s: ragged.product_marginals(*self._ragged(rows[s]), table, index[s], out[s]),
+            lambda s: ragged.product_marginals(
+                *self._arrays, rows[s].copy(), table, index[s], out[s]
+            ),
             blocks(len(rows), _TASK // int(self._lengths(rows).max())),
         )
         return out
@@ -232,4 +235,4 @@ class SparseMatrix(Matrix):
         return lengths
 
     def _ragged(self, rows: Ints) -> Ragged:
-        return Ragged(self.csr.indptr, self.csr.indices, self.csr.data, rows.copy())
+        return Ragged(*self._arrays, rows.copy())

@@ -128,7 +128,8 @@ class Uniform(Policy):
         if query.fixed:
             levels = zip(query.table, query.index.T, strict=True)
             counts = [np.bincount(groups)[wanted] for groups, wanted in levels]
-            return np.stack(counts, axis=1) / self.n_actions
+            shares: Floats = np.stack(counts, axis=1) / self.n_actions
+            return shares
         examples, kinds = distinct_rows(list(query.index.T))
         index, ones = query.take(examples).index, checks.frozen(np.ones((1, self.n_actions)))
         rows = np.zeros(len(index), np.int64)

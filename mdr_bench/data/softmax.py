@@ -79,6 +79,17 @@ class Softmax(Policy):
         result = np.concatenate(for_each(sweep, row_blocks(len(actions), self.n_actions)))
         return Scored(result[:, 0] * self._supports(actions), result[:, 1:])
 
+    def _log_normaliser(self) -> Floats:
+        """Return log Σ_a exp(β queries[i] · keys[a]) for each row."""
+
+        def sweep(block: slice) -> Floats:
+            rows = self._start(block)
+            totals = kernels.softmax_sweep(rows, self.keys, NO_TABLE, None)[:, 0]
+            logarithms: Floats = np.log(totals) + rows.shift * math.log(2)
+            return logarithms
+
+        return np.concatenate(for_each(sweep, row_blocks(len(self.queries), self.n_actions)))
+
     def _supports(self, actions: Ints) -> Bools:
         excluded = np.zeros(len(actions), bool)
         if self._n_excluded:

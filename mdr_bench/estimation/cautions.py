@@ -4,25 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdr_bench.data.checks import Floats
 from mdr_bench.estimation.findings import Findings
 from mdr_bench.estimation.formula import Formula
-from mdr_bench.estimation.intervals import effective_size
+from mdr_bench.estimation.reliability import ENOUGH_ROWS, effective_size, is_unbalanced
 from mdr_bench.kernels.sums import moments
 
-#: The usual minimum for a mean to be near normal, applied to effective rows and to rare events.
-ENOUGH_ROWS, _ENOUGH_EVENTS = 30, 10
+_ENOUGH_EVENTS = 10
 _SIGNIFICANT = 0.01
 _LIGHTER = {
     "actions": "Try mdr or auto with an embedding.",
     "embeddings": "Try a coarser embedding, mdr-slope or auto, or log more rows.",
 }
-
-
-def falls_short(weights: Floats) -> bool:
-    """Whether the mean weight is further from 1, its expectation, than chance allows."""
-    mean, deviation, _ = moments(weights)
-    return bool(abs(mean - 1) > max(4 * deviation / np.sqrt(len(weights)), 0.01))
 
 
 def cautions(formula: Formula, findings: Findings) -> tuple[str, ...]:
@@ -55,7 +47,7 @@ def _about_weights(formula: Formula, findings: Findings) -> Iterator[str]:
             f"A few rows carry nearly all the weight (effective sample size {size:.0f}), so the "
             f"standard error itself is unreliable. {advice}"
         )
-    if falls_short(weights):
+    if is_unbalanced(weights):
         cause = (
             "the log misses much of what the target does"
             if mean < 1
@@ -110,7 +102,9 @@ def _about_embedding(formula: Formula, findings: Findings) -> Iterator[str]:
             "The marginal weights were estimated from the log, and the interval ignores their "
             "error. Give the behavior policy if you can, and put all that it used in the context."
         )
-    yield from _about_support(findings.unsupported_embeddings, formula, _LIGHTER["embeddings"])
+    yield from _about_support(
+        findings.unsupported_part(formula.part), formula, _LIGHTER["embeddings"]
+    )
     if formula.prediction is None:
         p_value, advice = (
             findings.direct_effect,

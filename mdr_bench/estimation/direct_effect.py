@@ -52,7 +52,7 @@ class DirectEffectTest:
         return ratios
 
     def p_value(self, residual: Floats, better: Floats | None = None) -> float:
-        """Test `residual`. A model that sees the action, with residuals `better`, is one more probe."""
+        """Test `residual`. The residuals of a model that sees the action are one more probe."""
         mean, deviation, _ = moments(residual)
         if deviation == 0:
             return 1.0

@@ -13,6 +13,9 @@ import numpy as np
 from mdr_bench.data import checks
 from mdr_bench.data.log import Log
 from mdr_bench.estimation.formula import Formula
+from mdr_bench.estimation.auto import auto
+from mdr_bench.estimation.offcem import offcem
+from mdr_bench.estimation.slope import tune_dimensions, tune_threshold
 from mdr_bench.estimation.terms import Terms
 
 _MODEL_ONLY = (
@@ -50,12 +53,51 @@ def _normalised(estimator: Callable[[Terms], Formula]) -> Callable[[Terms], Form
     return lambda t: replace(estimator(t), normalised=True)
 
 
+def switch_dr(t: Terms, threshold: float | None = None) -> Formula:
+    """DR with the weight w·1[w ≤ λ]."""
+    w = t.action_weight
+    if threshold is None:
+        return tune_threshold(partial(switch_dr, t), w, power=1)
+    return replace(dr(t), weight=w * (w <= threshold), unshrunk=w)
+
+
+def dros(t: Terms, threshold: float | None = None) -> Formula:
+    """DR with the weight w·λ / (w² + λ)."""
+    w = t.action_weight
+    if threshold is None:
+        return tune_threshold(partial(dros, t), w, power=2)
+    with np.errstate(over="ignore"):
+        shrunk = w / (1 + (w / math.sqrt(threshold)) ** 2) if threshold else 0 * w
+    return replace(dr(t), weight=shrunk, unshrunk=w)
+
+
+def mips_slope(t: Terms) -> Formula:
+    """MIPS over the embedding dimensions that SLOPE chooses."""
+    return tune_dimensions(t, Formula(t.reward, over="embeddings"))
+
+
+def mdr_slope(t: Terms) -> Formula:
+    """MDR weighted over the dimensions that SLOPE chooses. The model still sees them all."""
+    terms = Formula(t.reward, t.baseline, prediction=t.at_embedding, over="embeddings")
+    return tune_dimensions(t, terms)
+
+
 _BUILT_IN: dict[str, Callable[..., Formula]] = {
     "dm": dm,
     "ips": ips,
     "dr": dr,
     "mips": mips,
     "mdr": mdr,
+    "snips": _normalised(ips),
+    "sndr": _normalised(dr),
+    "snmips": _normalised(mips),
+    "snmdr": _normalised(mdr),
+    "switch-dr": switch_dr,
+    "dros": dros,
+    "offcem": offcem,
+    "mips-slope": mips_slope,
+    "mdr-slope": mdr_slope,
+    "auto": auto,
 }
 _THRESHOLDED = ("switch-dr", "dros")
 NAMES = tuple(_BUILT_IN)

@@ -14,7 +14,7 @@ from mdr_bench.estimation.cautions import cautions
 from mdr_bench.estimation.estimators import Estimator, default_estimators, resolve
 from mdr_bench.estimation.findings import Findings
 from mdr_bench.estimation.inputs import bind
-from mdr_bench.estimation.intervals import effective_size
+from mdr_bench.estimation.reliability import effective_size
 from mdr_bench.estimation.results import Estimate, Evaluation, estimate
 from mdr_bench.estimation.terms import Terms
 from mdr_bench.estimation.weights import Weights

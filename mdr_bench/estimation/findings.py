@@ -12,6 +12,7 @@ from mdr_bench.estimation.direct_effect import MIN_ROWS, DirectEffectTest
 from mdr_bench.estimation.models.crossfit import CrossFit
 from mdr_bench.estimation.predictions import Predictions
 from mdr_bench.estimation.terms import Terms
+from mdr_bench.estimation.weights import Part
 
 
 class Findings:
@@ -43,6 +44,12 @@ class Findings:
             return diagnostics.unsupported_embeddings(self.inputs, embedding)
         return None
 
+    def unsupported_part(self, part: Part | None) -> float | None:
+        """Return the same for some dimensions of an embedding, or for None the whole given one."""
+        if part is None:
+            return self.unsupported_embeddings
+        return self.unsupported_actions and diagnostics.unsupported_embeddings(self.inputs, *part)
+
     @cached_property
     def prediction(self) -> Floats | None:
         """The model's prediction of each logged reward, if an estimator has used the model."""
@@ -58,7 +65,7 @@ class Findings:
             return None
         terms, better = self.terms, None
         if terms.action_features is not None and isinstance(terms._model, CrossFit):
-            better = terms.reward - terms.at_embedding
+            better = terms.reward - terms._model.best_guess
         return self._test.p_value(terms.reward - terms._blind.at_embedding, better)
 
     def residual_effect(self, prediction: Floats) -> float | None:

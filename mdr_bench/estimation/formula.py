@@ -1,12 +1,13 @@
 """The form that every estimator takes: baseline + weight × (reward − prediction)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from mdr_bench.data.checks import Floats, frozen
+from mdr_bench.estimation.weights import Part
 from mdr_bench.kernels import sums
 
 
@@ -20,6 +21,8 @@ class Formula:
     prediction: Floats | None = None
     #: What the weights are ratios of, which decides the assumptions that the estimate needs.
     over: Literal["actions", "embeddings"] | None = None
+    #: The embedding and dimensions that the weights are over, if not all of the one given.
+    part: Part | None = None
     #: Whether each weight is divided by the mean weight.
     normalised: bool = False
     #: The weights before any were shrunk towards zero, if some were.
@@ -27,7 +30,7 @@ class Formula:
     #: How far the reported value lies from the mean score, whose interval it keeps.
     shift: float = 0.0
     choice: str | None = None
-    warnings: tuple[str, ...] = field(default=())
+    warnings: tuple[str, ...] = ()
 
     @cached_property
     def residual(self) -> Floats:

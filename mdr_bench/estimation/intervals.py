@@ -45,9 +45,3 @@ def summarise(scores: Floats, level: float, effective_trials: float | None = Non
         return lean + math.hypot(quantile * stderr, lean)
 
     return Summary(mean, stderr, (mean - reach(-min(rates)), mean + reach(max(rates))))
-
-
-def effective_size(weights: Floats) -> float:
-    """Return (Σw)² / Σw²: how many equally weighted rows would be worth as much."""
-    mean, deviation, _ = moments(weights)
-    return len(weights) / (1 + (deviation / mean) ** 2) if mean > 0 else 0.0

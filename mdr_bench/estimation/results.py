@@ -163,4 +163,5 @@ class Evaluation(Mapping[str, Estimate]):
 
         header, *rows = self._table()
         body = "".join(f"<tr>{tags('td', row)}</tr>" for row in rows)
-        return f"<table><tr>{tags('th', header)}</tr>{body}</table><ul>{tags('li', self._notes())}</ul>"
+        notes = tags("li", self._notes())
+        return f"<table><tr>{tags('th', header)}</tr>{body}</table><ul>{notes}</ul>"

@@ -1,7 +1,8 @@
 """The per-row terms that every estimator is made of."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats
@@ -11,6 +12,8 @@ from mdr_bench.estimation.models.items import describe
 from mdr_bench.estimation.models.ridge import Ridge
 from mdr_bench.estimation.predictions import Predictions
 from mdr_bench.estimation.weights import Weights
+
+_Value = TypeVar("_Value")
 
 
 class Terms:
@@ -33,14 +36,20 @@ class Terms:
     def __init__(self, inputs: Inputs, model: Any) -> None:
         self.log, self.target, self.behavior = inputs.log, inputs.target, inputs.behavior
         self.embedding, self.action_features = inputs.embedding, inputs.action_features
-        self._inputs = inputs
+        self._inputs, self._weights = inputs, Weights(inputs)
         self._model: Model
         if isinstance(model, Predictions):
             checks.same_length("model", len(model.baseline), len(inputs.log), "log")
             self._model = model
         else:
             self._model = CrossFit(inputs, describe(inputs), learner_for(model))
-        self._weights = Weights(inputs)
+        self._shared: dict[Callable[[Terms], Any], Any] = {}
+
+    def _once(self, compute: "Callable[[Terms], _Value]") -> _Value:
+        """Return ``compute(self)``, worked out only once for all the estimators that need it."""
+        if compute not in self._shared:
+            self._shared[compute] = compute(self)
+        return cast(_Value, self._shared[compute])
 
     @property
     def reward(self) -> Floats:
@@ -76,9 +85,12 @@ class Terms:
     def _blind(self) -> CrossFit:
         """A ridge model of the context and the embedding alone: it cannot see a direct effect."""
         items, model = describe(self._inputs, features=False), self._model
-        if isinstance(model, CrossFit) and model.learner is Ridge:
-            if model.items.features is None and len(model.items.embeddings) == len(
-                items.embeddings
-            ):
-                return model
-        return CrossFit(self._inputs, items, Ridge)
+        same = (
+            isinstance(model, CrossFit)
+            and model.learner is Ridge
+            and model.items.features is None
+            and len(model.items.embeddings) == len(items.embeddings)
+        )
+        return (
+            model if same and isinstance(model, CrossFit) else CrossFit(self._inputs, items, Ridge)
+        )

@@ -1,7 +1,8 @@
 """The importance weights: w(x,a) = π_e(a|x) / π_b(a|x) and w(x,e) = p(e|x,π_e) / p(e|x,π_b)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,13 @@ from mdr_bench.data.checks import PROPENSITY_TOLERANCE, Floats
 from mdr_bench.data.embedding import Categorical
 from mdr_bench.estimation.inputs import Inputs
 from mdr_bench.estimation.marginals import Passes, score_policies
+
+
+class Part(NamedTuple):
+    """Some dimensions of an embedding."""
+
+    embedding: Categorical
+    dimensions: list[int]
 
 
 class Weights:
@@ -48,17 +56,27 @@ class Weights:
             )
         return self._level(self.passes, -1, None)
 
-    def ladder(self, embedding: Categorical, order: Sequence[int]) -> Iterator[Floats]:
-        """Yield w(x,e) for the first 1, 2, ... of the embedding's dimensions in `order`."""
+    def over(self, part: Part) -> Floats:
+        """Return w(x,e) for another embedding, or for some dimensions of one."""
+        return self._level(self._passes(*part), -1, part)
+
+    def ladder(self, embedding: Categorical, order: list[int]) -> Iterator[tuple[Part, Floats]]:
+        """Yield w(x,e) for the first 1, 2, ... dimensions in `order`, from one pass."""
+        passes = None
+        for level in range(len(order)):
+            part = Part(embedding, order[: level + 1])
+            if embedding is self.inputs.embedding and level == len(order) - 1:
+                yield part, self.marginal
+            else:
+                passes = passes or self._passes(embedding, order)
+                yield part, self._level(passes, level, part)
+
+    def _passes(self, embedding: Categorical, order: list[int]) -> Passes:
         log = self.inputs.log
         query = embedding.query(log.action, embedding.observed(log), order)
-        passes = score_policies(self._policies, log.action, query)
-        for level in range(len(order)):
-            yield self._level(passes, level, (embedding, order[: level + 1]))
+        return score_policies(self._policies, log.action, query)
 
-    def _level(
-        self, passes: Passes, level: int, part: tuple[Categorical, Sequence[int]] | None
-    ) -> Floats:
+    def _level(self, passes: Passes, level: int, part: Part | None) -> Floats:
         target = passes.marginals["target"][:, level]
         if not self.estimated:
             return _ratio(target, passes.marginals["behavior"][:, level])

@@ -100,7 +100,9 @@ class Parameters:
 
     def realised_keys(self, actions: Ints, codes: Ints) -> Floats:
         """Return the keys of q(x,a,e); `keys` holds their means over e."""
-        keys = sum(effects[column] for effects, column in zip(self.effects, codes.T, strict=True))
+        keys = np.zeros((len(actions), _LATENT))
+        for effects, column in zip(self.effects, codes.T, strict=True):
+            keys += effects[column]
         return self._with_features(keys, actions)
 
     def queries(self, context: Floats) -> Floats:

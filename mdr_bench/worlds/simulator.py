@@ -28,7 +28,10 @@ class Simulator:
     """A world in which the target's true value is known. The defaults are the paper's.
 
     The context is x ~ N(0, I). Each embedding dimension k draws a category given the action, and
-    each category has a hidden vector z. The mean reward is q(x,e) = Σ_k η_k (Mᵀx + θ_e)·z_k + θ_x·x.
+    each category has a hidden vector z. The mean reward is
+
+        q(x,e) = Σ_k η_k (Mᵀx + θ_e)·z_k + θ_x·x.
+
     The behavior policy is softmax(β q(x,a)) and the target is ε-greedy on q(x,a). Neither is ever
     held as an (n, A) array.
 
@@ -56,7 +59,7 @@ class Simulator:
     nonlinearity
         From 0 to 1: the share of the variance of Mᵀx that is replaced by waves in x.
     binary_rewards
-        Whether the reward is 1 with probability sigmoid(q − 2), else 0. `reward_std` is then unused.
+        Whether the reward is 1 with probability sigmoid(q − 2), else 0, instead of q plus noise.
     seed
         Of the world. Worlds with one seed share every parameter that their settings allow.
 

@@ -34,6 +34,14 @@ def learner(model: Any) -> Learner:
     return partial(BlackBox, model)
 
 
+def residual_trees() -> Learner:
+    """Return a learner that gives up quickly where there is little left to learn."""
+    trees = HistGradientBoostingRegressor(
+        learning_rate=0.2, max_leaf_nodes=15, max_bins=63, early_stopping=True, n_iter_no_change=5
+    )
+    return partial(BlackBox, trees)
+
+
 class _Encoder:
     """Turns one dimension's categories into columns."""
 
@@ -61,7 +69,8 @@ class _Encoder:
 
 def _shrunken_means(size: int, codes: Ints, outcome: Floats, prior: float) -> Floats:
     totals = np.bincount(codes, outcome - prior, minlength=size)
-    return prior + totals / (np.bincount(codes, minlength=size) + 5)
+    means: Floats = prior + totals / (np.bincount(codes, minlength=size) + 5)
+    return means
 
 
 class BlackBox:
@@ -81,15 +90,16 @@ class BlackBox:
         ]
         columns = [vars(encoder).pop("training") for encoder in self.encoders]
         self.model, self.classes = _fresh(model, outcome, rng), None
+        labels: Floats | Ints = outcome
         if is_classifier(self.model):
-            self.classes, outcome = np.unique(outcome, return_inverse=True)
+            self.classes, labels = np.unique(outcome, return_inverse=True)
             if len(self.classes) > _MOST_CLASSES:
                 raise ValueError(
                     f"model is a classifier, but the rewards take over {_MOST_CLASSES} values: "
                     "use a regressor"
                 )
         with serial_libraries():
-            self.model.fit(self._matrix(rows, items.log.action[rows], columns), outcome)
+            self.model.fit(self._matrix(rows, items.log.action[rows], columns), labels)
 
     def _matrix(self, rows: Ints, actions: Ints, columns: list[Floats]) -> Floats:
         parts = [self.items.context(rows), *columns, self.items.features_of(actions)]

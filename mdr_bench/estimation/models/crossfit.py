@@ -10,7 +10,7 @@ from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.embedding import Likelihood
 from mdr_bench.data.tabular import Tabular
-from mdr_bench.estimation.inputs import Inputs
+from mdr_bench.estimation.inputs import Inputs, subsample
 from mdr_bench.estimation.models import MODELS
 from mdr_bench.estimation.models.items import Fit, Items, Learner
 from mdr_bench.estimation.models.ridge import Ridge
@@ -18,6 +18,7 @@ from mdr_bench.kernels.threads import blocks, for_each
 
 #: Rows scored at a time. Fixed, because each block has its own random draws.
 _BLOCK = 1 << 13
+_TRAINING_ROWS = 1_000_000
 _Scorer = Callable[[Ints, np.random.Generator], Floats]
 
 
@@ -55,18 +56,29 @@ def learner_for(model: Any) -> Learner:
 
 
 class CrossFit:
-    """One model a fold. Nothing is fitted or predicted until it is asked for."""
+    """One model a fold. Nothing is fitted or predicted until it is asked for.
 
-    def __init__(self, inputs: Inputs, items: Items, learner: Learner) -> None:
-        self.inputs, self.items, self.learner = inputs, items, learner
+    With `after`, it learns what that earlier stage leaves unexplained in the same training rows.
+    """
+
+    def __init__(
+        self, inputs: Inputs, items: Items, learner: Learner, after: "CrossFit | None" = None
+    ) -> None:
+        self.inputs, self.items, self.learner, self.after = inputs, items, learner, after
 
     @cached_property
     def fits(self) -> list[Fit]:
         """The model of each fold."""
+        earlier = [] if self.after is None else self.after.fits
 
         def fit(fold: int) -> Fit:
-            rows, rng = self.inputs.folds[fold][0], self.inputs.rng("fit", fold)
-            return self.learner(self.items, rows, self.inputs.log.reward[rows], rng)
+            rng = self.inputs.rng("fit", fold)
+            rows = subsample(self.inputs.folds[fold][0], _TRAINING_ROWS, rng)
+            outcome = self.inputs.log.reward[rows]
+            if earlier:
+                parts = [earlier[fold].at_embedding(rows[s]) for s in blocks(len(rows), _BLOCK)]
+                outcome = outcome - np.concatenate(parts)
+            return self.learner(self.items, rows, outcome, rng)
 
         return for_each(fit, range(len(self.inputs.folds)))
 
@@ -97,6 +109,20 @@ class CrossFit:
     def at_action(self) -> Floats:
         return self._score(1, lambda fit: fit.at_action)
 
+    def guess(self, rows: Ints) -> Floats:
+        """Return `best_guess` for some rows only."""
+        out = np.empty(len(rows))
+        for fit, (_, held_out) in zip(self.fits, self.inputs.folds, strict=True):
+            own = np.flatnonzero(np.isin(rows, held_out, kind="table"))
+            for block in blocks(len(own), _BLOCK):
+                out[own[block]] = fit.at_embedding(rows[own[block]])
+        return out
+
+    @cached_property
+    def best_guess(self) -> Floats:
+        """The prediction of each logged reward from all that the model sees."""
+        return self._score(2, lambda fit: lambda rows, rng: fit.at_embedding(rows))
+
     @cached_property
     def at_embedding(self) -> Floats:
         embedding = self.inputs.embedding
@@ -104,7 +130,7 @@ class CrossFit:
             self.items.dimensions or self.items.features is not None
         ):
             return self._given_likelihood(embedding.table)
-        return self._score(2, lambda fit: lambda rows, rng: fit.at_embedding(rows))
+        return self.best_guess
 
     def _given_likelihood(self, table: Floats) -> Floats:
         """Return q̂(x,e) = Σ_a π_e(a|x,e) q̂(x,a), for an embedding that the model cannot see.

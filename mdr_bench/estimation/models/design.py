@@ -88,6 +88,12 @@ class Columns:
         effects[: self.n_crossed], effects[self.n_crossed : -1, 0] = crossed[:, : self.width], plain
         return effects
 
+    def add_logged(self, psi: Floats, effects: Floats, rows: Ints) -> Floats:
+        """Return `psi` plus the effects of the categories logged in `rows`."""
+        for (_, _, codes), columns in zip(self.items.dimensions, self.maps, strict=True):
+            psi = psi + effects.take(columns[codes[rows]], axis=0)
+        return psi
+
     def design(self, context_rows: Ints, item_rows: Ints) -> "Design":
         """Cross the context of some training rows with the items of the same, or other, ones."""
         n_rows, dimensions = len(context_rows), self.items.dimensions

@@ -56,9 +56,7 @@ class Ridge:
 
     def at_embedding(self, rows: Ints) -> Floats:
         psi = self._dense_part(self.items.log.action[rows])
-        for (_, _, codes), columns in zip(self.items.dimensions, self.columns.maps, strict=True):
-            psi = psi + self.effects.take(columns[codes[rows]], axis=0)
-        return self._contract(rows, psi)
+        return self._contract(rows, self.columns.add_logged(psi, self.effects, rows))
 
     def at_action(self, rows: Ints, rng: np.random.Generator) -> Floats:
         return self._contract(rows, self.by_action(self.items.log.action[rows]))
@@ -76,11 +74,11 @@ def _fit(design: Design, norms: Floats, outcome: Floats) -> Floats:
     """
     n_rows, groups = len(outcome), design.columns.groups()
     # To start with, the groups share half of the variance equally. Group 0 is the intercept.
-    sizes = np.bincount(groups, norms) / n_rows
+    sizes: Floats = np.bincount(groups, norms) / n_rows
     start = np.maximum(sizes, 1e-6) * np.count_nonzero(sizes)
     start[0] = 1e-6
     penalties, coefficients, residual = start.copy(), np.zeros(len(norms)), outcome.copy()
-    goal, free = _TOLERANCE**2 * (outcome @ outcome), 1.0
+    goal, free = _TOLERANCE**2 * float(outcome @ outcome), 1.0
     for _ in range(_ROUNDS):
         penalty = penalties[groups]
         _descend(design, norms, penalty, coefficients, residual, _STEPS_A_ROUND, goal)
@@ -109,7 +107,7 @@ def _descend(
     for _ in range(steps):
         gradient = design.transposed_times(residual) - penalty * coefficients
         scaled = gradient / diagonal
-        if (size := gradient @ scaled) <= goal:
+        if (size := float(gradient @ scaled)) <= goal:
             return
         direction, previous = scaled + size / previous * direction, size
         change = design.times(direction)
