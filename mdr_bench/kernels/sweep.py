@@ -28,7 +28,7 @@ _CACHE_BYTES = 1 << 18
 
 
 def _times_factor(mass: Any, table: Array, k: int, entry: int, column: int) -> Any:
-    """Multiply `mass` by the likelihood of embedding dimension `k`; compiled code only."""
+    """Multiply `mass` by factor `k`, as the table's type says; compiled code only."""
 
 
 def _choose_factor(mass, table, k, entry, column):  # type: ignore[no-untyped-def]
@@ -48,7 +48,7 @@ def accumulate(
     simd.add_into(sums, i, 0, mass)
     if index is None:
         for j in range(table.shape[0]):
-            simd.add_into(sums, i, (j + 1) * NARROW, mass * simd.load(table, j, column))
+            simd.add_into(sums, i, (j + 1) * NARROW, _times_factor(mass, table, j, j, column))
     else:
         for k in range(index.shape[1]):
             mass = _times_factor(mass, table, k, index[i, k], column)
