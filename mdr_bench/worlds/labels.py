@@ -1,0 +1,191 @@
+"""A bandit made of labelled data: an action is a label, and pays 1 if the row has it."""
+
+import math
+import os
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.decomposition import PCA
+
+from mdr_bench.data import checks
+from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.embedding import Embedding
+from mdr_bench.data.log import Log
+from mdr_bench.data.memory import require_memory
+from mdr_bench.data.policy import EpsilonGreedy
+from mdr_bench.data.softmax import Softmax
+from mdr_bench.kernels.threads import blocks, serial_libraries
+from mdr_bench.worlds.labels_data import LabelledData, read_labelled
+from mdr_bench.worlds.sample import Sample
+
+_TRAINING_SHARE = 0.3
+_ITEM_FEATURES = 16
+_FEWEST_ROWS = 20
+# In rows: how far estimates for a label are shrunk towards "like any other".
+_PRIOR_ROWS = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Tables:
+    """What was learned. Arrays by row cover the pool, which is the rows not learned from."""
+
+    pool: Ints
+    context: Floats
+    labels: Any
+    queries: Floats
+    keys: Floats
+    greedy: Ints
+    action_features: Floats
+    embedding: Embedding
+
+
+@dataclass(frozen=True)
+class LabelWorld:
+    """A multi-label or multi-class data set as a bandit whose value is known exactly.
+
+    Both policies, the context's projection, the item features and the embedding are learned on
+    30% of the rows. Logs draw independently from the other rows, and the value is the exact mean
+    over those.
+
+    Parameters
+    ----------
+    data
+        An ARFF or svmlight file, or None for scikit-learn's digits.
+    labels
+        Which attributes of an ARFF file are labels, if its conventions do not say: a count
+        (negative from the end), names or patterns with commas between, or an XML file.
+    beta
+        The behavior policy is softmax(β z), with z a weaker model's scores, standardised by row.
+    epsilon
+        The target is ε-greedy on the scores of a ridge regression of the labels on the context.
+    context_dims
+        The most principal components that the context keeps.
+    clusters
+        Clusters of labels in the embedding's finest dimension; by default 64, or half the labels.
+    seed
+        Chooses the training rows and the clusters.
+
+    Examples
+    --------
+    >>> world = LabelWorld()
+    >>> len(world.sample(500, seed=1).log), world.value_stderr()
+    (500, 0.0)
+    """
+
+    data: str | os.PathLike[str] | None = None
+    _: KW_ONLY
+    labels: str | None = None
+    beta: float = 0.5
+    epsilon: float = 0.2
+    context_dims: int = 32
+    clusters: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        checks.real("beta", self.beta)
+        checks.real("epsilon", self.epsilon, 0, 1)
+        for name, least in (("context_dims", 1), ("clusters", 1), ("seed", 0)):
+            if name != "clusters" or self.clusters is not None:
+                object.__setattr__(self, name, checks.whole(name, getattr(self, name), least))
+
+    @cached_property
+    def dataset(self) -> LabelledData:
+        """Return the data as read."""
+        dataset = read_labelled(None if self.data is None else Path(self.data), self.labels)
+        if (n_rows := dataset.labels.shape[0]) < _FEWEST_ROWS:
+            raise ValueError(f"{dataset.name} has {n_rows} rows, and {_FEWEST_ROWS} are needed")
+        return dataset
+
+    def value(self) -> float:
+        """Return the target's mean reward over the rows that logs draw from."""
+        labels, greedy = self._tables.labels, self._tables.greedy
+        hits = labels[np.arange(len(greedy)), greedy].mean()
+        density = labels.nnz / math.prod(labels.shape)
+        return float((1 - self.epsilon) * hits + self.epsilon * density)
+
+    def value_stderr(self) -> float:
+        """Return zero: the value is exact."""
+        return 0.0
+
+    def sample(self, n_samples: int, seed: int = 0) -> Sample:
+        """Draw a log of `n_samples` rows, with replacement."""
+        n_samples, seed = checks.whole("n_samples", n_samples, 1), checks.whole("seed", seed, 0)
+        tables = self._tables
+        require_memory(
+            8 * n_samples * (2 * tables.context.shape[1] + 8), f"a log of {n_samples:,} rows"
+        )
+        random = np.random.default_rng([self.seed, 1, seed])
+        rows = random.integers(len(tables.pool), size=n_samples)
+        behavior = Softmax(tables.queries[rows], tables.keys, beta=self.beta)
+        action = behavior.sample(n_samples, seed=int(random.integers(2**62)))
+        log = Log(
+            action=action,
+            reward=tables.labels[rows, action],
+            context=tables.context[rows],
+            propensity=behavior.probability(action),
+        )
+        target = EpsilonGreedy(tables.greedy[rows], len(tables.keys), self.epsilon)
+        return Sample(log, target, behavior, tables.embedding, tables.action_features)
+
+    @cached_property
+    def _tables(self) -> _Tables:
+        features, labels = self.dataset.features, self.dataset.labels
+        n_rows, n_labels = labels.shape
+        clusters = self.clusters or min(64, (n_labels + 1) // 2)
+        if clusters > n_labels:
+            raise ValueError(f"clusters is {clusters}, but there are only {n_labels} labels")
+        order = np.random.default_rng([self.seed, 0]).permutation(n_rows)
+        training, pool = np.split(order, [round(_TRAINING_SHARE * n_rows)])
+        earlier = training[: len(training) // 3]
+        with serial_libraries():
+            context = _project(features, training, self.context_dims)
+            design = np.column_stack([context, np.ones(n_rows)])
+            best = _ridge(design[training], labels[training])
+            weaker = _ridge(design[earlier], labels[earlier])
+            pieces = (pool[block] for block in blocks(len(pool), 2**22 // n_labels))
+            greedy = np.concatenate([(design[rows] @ best.T).argmax(axis=1) for rows in pieces])
+            queries = _standardised(design[pool], weaker)
+            items = _item_features(context[training], labels[training])
+            embedding = Embedding.from_features(items, clusters=clusters, seed=self.seed)
+        return _Tables(pool, context[pool], labels[pool], queries, weaker, greedy, items, embedding)
+
+
+def _project(features: Any, training: Ints, dims: int) -> Floats:
+    """Return every row's principal components, of unit variance over the training rows."""
+    seen = features[training]
+    spread = (seen.max(axis=0) - seen.min(axis=0)).toarray().ravel()
+    if not (varying := np.flatnonzero(spread)).size:
+        raise ValueError("no feature varies among the training rows")
+    scaled = features[:, varying] @ sparse.diags_array(1 / spread[varying])
+    most = min(len(training) - 1, varying.size)
+    solver = "covariance_eigh" if varying.size <= 1000 or dims >= most else "arpack"
+    if solver != "arpack" and varying.size > 1000:
+        solver, scaled = "full", scaled.toarray()
+    pca = PCA(min(dims, most), svd_solver=solver, random_state=0).fit(scaled[training])
+    keep = pca.explained_variance_ > 1e-9 * pca.explained_variance_[0]
+    return np.asarray(pca.transform(scaled)[:, keep] / np.sqrt(pca.explained_variance_[keep]))
+
+
+def _ridge(design: Floats, labels: Any) -> Floats:
+    """Return one row of coefficients per label."""
+    gram = design.T @ design + _PRIOR_ROWS * np.eye(design.shape[1])
+    return np.ascontiguousarray(np.linalg.solve(gram, (labels.T @ design).T).T)
+
+
+def _standardised(queries: Floats, keys: Floats) -> Floats:
+    """Scale each query so that its scores have unit variance, and β means the same on any data."""
+    variance = ((queries @ np.cov(keys.T, bias=True)) * queries).sum(axis=1, keepdims=True)
+    return np.asarray(queries / np.sqrt(np.where(variance > 0, variance, 1.0)))
+
+
+def _item_features(context: Floats, labels: Any) -> Floats:
+    """Describe a label by how common it is, and by the mean context of the rows that have it."""
+    counts = labels.sum(axis=0)
+    profiles = (labels.T @ context) / (counts[:, None] + _PRIOR_ROWS)
+    profiles -= profiles.mean(axis=0)
+    axes = np.linalg.svd(profiles, full_matrices=False)[2][: _ITEM_FEATURES - 1]
+    return np.column_stack([profiles @ axes.T, np.log1p(counts) - np.log1p(counts).mean()])

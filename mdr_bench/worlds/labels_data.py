@@ -1,0 +1,183 @@
+"""Read a multi-label or multi-class data set as two sparse matrices."""
+
+import bz2
+import codecs
+import gzip
+import hashlib
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.datasets import load_digits, load_svmlight_file
+
+from mdr_bench.worlds.arff import Arff, is_arff, parse_arff
+from mdr_bench.worlds.labels_columns import label_columns, yes_code
+
+_PACKINGS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledData:
+    """CSR matrices of `features` (n, d) and of 0-or-1 `labels` (n, A), and where these are from."""
+
+    name: str
+    features: Any
+    labels: Any
+    source: str
+
+    @cached_property
+    def digest(self) -> str:
+        """Return a hash of what was read, which a move or a change of packing leaves alone."""
+        digest = hashlib.sha256()
+        for matrix in (self.features, self.labels):
+            for part in (matrix.shape, matrix.indptr, matrix.indices):
+                digest.update(np.asarray(part, dtype="<i8").tobytes())
+            digest.update(matrix.data.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def describe(self) -> str:
+        """Say in a line what was read."""
+        n_rows, n_labels = self.labels.shape
+        return (
+            f"{self.name}: {n_rows:,} rows, {self.features.shape[1]:,} features, "
+            f"{n_labels:,} labels ({self.source})"
+        )
+
+
+def read_labelled(path: Path | None, labels: str | None = None) -> LabelledData:
+    """Read an ARFF or svmlight file, or with no path scikit-learn's digits.
+
+    >>> read_labelled(None).labels.shape
+    (1797, 10)
+    """
+    if path is None:
+        if labels is not None:
+            raise ValueError("labels names attributes of a data file, but no file was given")
+        features, classes = load_digits(return_X_y=True)
+        return _data("scikit-learn's digits", features, _one_hot(classes), "the digits")
+    text = _text(path)
+    if is_arff(text):
+        return _from_arff(parse_arff(text, str(path)), path, labels)
+    if labels is not None:
+        raise ValueError(f"labels names attributes of an ARFF file, which {path} is not")
+    return _from_svmlight(text, path)
+
+
+def _text(path: Path) -> str:
+    if not path.is_file():
+        raise ValueError(
+            f"the data file {path} " + ("is not a file", "is missing")[not path.exists()]
+        )
+    content = path.read_bytes()
+    for magic, unpack in _PACKINGS.items():
+        if content.startswith(magic):
+            try:
+                content = unpack(content)
+            except (EOFError, OSError, ValueError, lzma.LZMAError, zlib.error) as error:
+                raise ValueError(f"{path} cannot be unpacked: {error}") from None
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        # Only names can hold such bytes, and any code page keeps them distinct.
+        text = content.decode("latin-1")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _data(name: str, features: Any, labels: Any, source: str) -> LabelledData:
+    features, labels = (sparse.csr_array(m, dtype=np.float64) for m in (features, labels))
+    for matrix in (features, labels):
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    # Hashed feature indices can run to billions, nearly all of them unused.
+    used, columns = np.unique(features.indices, return_inverse=True)
+    if not labels.shape[0]:
+        raise ValueError(f"{name} has no rows")
+    if not used.size:
+        raise ValueError(f"{name} has no numeric or nominal features")
+    if labels.shape[1] < 2 or not labels.nnz:
+        raise ValueError(f"{name} needs at least two labels, and rows that have them")
+    shape = (features.shape[0], used.size)
+    features = sparse.csr_array((features.data, columns, features.indptr), shape=shape)
+    return LabelledData(name, features, labels.sign(), source)
+
+
+def _one_hot(classes: Any, rows: Any = None, n_rows: int | None = None) -> Any:
+    distinct, codes = np.unique(classes, return_inverse=True)
+    rows = np.arange(len(codes)) if rows is None else rows
+    shape = (len(codes) if n_rows is None else n_rows, len(distinct))
+    return sparse.csr_array((np.ones(len(codes)), (rows, codes)), shape=shape)
+
+
+def _from_svmlight(text: str, path: Path) -> LabelledData:
+    # Files of the Extreme Classification Repository start with their three sizes.
+    text = re.sub(r"\A\d+ \d+ \d+ *\n", "", text)
+    try:
+        features, targets = load_svmlight_file(io.BytesIO(text.encode()), multilabel=True)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{path} is neither ARFF nor svmlight: {str(error)[:120]}") from None
+    if not (finite := np.isfinite(features.data)).all():
+        row = np.searchsorted(features.indptr, finite.argmin(), side="right")
+        raise ValueError(f"{path}, row {row}: a feature is not a finite number")
+    rows = np.repeat(np.arange(len(targets)), [len(target) for target in targets])
+    classes = np.array([label for target in targets for label in target], dtype=np.float64)
+    if (bad := ~np.isfinite(classes) | (classes != np.round(classes))).any():
+        raise ValueError(
+            f"{path}, row {rows[bad][0] + 1}: the label {classes[bad][0]} is not a whole number"
+        )
+    return _data(path.name, features, _one_hot(classes, rows, len(targets)), "svmlight targets")
+
+
+def _from_arff(arff: Arff, path: Path, labels: str | None) -> LabelledData:
+    columns, source = label_columns(arff, path, labels)
+    others = sorted(set(range(len(arff.attributes))) - set(columns))
+    return _data(path.name, _features(arff, others), _labels(arff, columns, path), source)
+
+
+def _features(arff: Arff, columns: list[int]) -> Any:
+    """Give each attribute a column for its number or for each category, and one for "missing"."""
+    attributes = [arff.attributes[column] for column in columns]
+    cells = arff.cells[:, columns].tocoo()
+    widths = np.array([1 + max(1, len(a.categories)) for a in attributes], dtype=np.int64)
+    numeric = np.array([a.numeric for a in attributes], dtype=bool)[cells.col]
+    missing = np.isnan(cells.data)
+    # The first category is the sparse zero, so its place is free to mean "missing".
+    offset = np.where(missing, 0, np.where(numeric, 1, cells.data)).astype(np.int64)
+    values = np.where(numeric & ~missing, cells.data, 1.0)
+    places = (np.cumsum(widths) - widths)[cells.col] + offset
+    return sparse.coo_array((values, (cells.row, places)), shape=(cells.shape[0], widths.sum()))
+
+
+def _labels(arff: Arff, columns: list[int], path: Path) -> Any:
+    """Make one label of a yes-or-no attribute among several, and one per class of any other."""
+    blocks = []
+    for column in columns:
+        attribute, yes = arff.attributes[column], yes_code(arff.attributes[column])
+        start, stop = arff.cells.indptr[column : column + 2]
+        values = np.zeros(len(arff.lines))
+        values[arff.cells.indices[start:stop]] = arff.cells.data[start:stop]
+        if not (attribute.numeric or attribute.categories):
+            raise ValueError(f"{path}: the label {attribute.name!r} must be nominal or numeric")
+        flag = len(columns) > 1 and (attribute.numeric or yes is not None)
+        if (bad := ~np.isin(values, (0, 1)) if flag else values != np.round(values)).any():
+            value = values[bad][0]
+            wanted = "0 or 1" if flag else "a whole number"
+            raise ValueError(
+                f"{path}, line {arff.lines[bad.argmax()]}: the label {attribute.name!r} is "
+                + ("missing" if np.isnan(value) else f"{value:g}, not {wanted}")
+            )
+        present = values[:, None] == (1 if yes is None else yes)
+        blocks.append(sparse.csc_array(present) if flag else _one_hot(values).tocsc())
+    return sparse.hstack(blocks, format="csc")
