@@ -1,0 +1,70 @@
+"""A study's summary as rows of text, for the terminal and for the page."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+from rich.table import Table
+
+from mdr_bench.report.text import plain_table
+
+_HEADERS = ("estimator", "MSE", "± s.e.", "bias²", "variance", "coverage", "warned")
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Round to significant digits.
+
+    >>> [number(value) for value in (0.012, 1234.5, 123456.0, 2e-5, float("nan"))]
+    ['0.0120', '1230', '1.23e5', '2.00e-5', 'n/a']
+    """
+    if not math.isfinite(value) or value == 0:
+        return "n/a" if math.isnan(value) else f"{value:g}"
+    mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")
+    if -4 < int(power) < 5:
+        return f"{float(f'{mantissa}e{power}'):.{max(0, digits - 1 - int(power))}f}"
+    return f"{mantissa}e{int(power)}"
+
+
+def setting_text(value: float) -> str:
+    """Write a setting's value in full, without a needless ``.0``."""
+    return str(value).lower().removesuffix(".0")
+
+
+def summary_rows(summary: pl.DataFrame, sweep: str) -> tuple[list[str], list[list[list[str]]]]:
+    """Return headers, and for each swept value its rows. Undefined estimates get a column."""
+    undefined = bool(summary["undefined"].sum())
+    groups = []
+    for (value,), group in summary.group_by("value", maintain_order=True):
+        rows = [_cells(row, undefined) for row in group.iter_rows(named=True)]
+        groups.append([["" if i else setting_text(value), *row] for i, row in enumerate(rows)])
+    return [sweep, *_HEADERS, *["undefined"] * undefined], groups
+
+
+def terminal_table(summary: pl.DataFrame, study: str, sweep: str) -> Table:
+    """Return the summary as a table for a console."""
+    headers, groups = summary_rows(summary, sweep)
+    rows = [row for group in groups for row in ([], *group)][1:]
+    table = plain_table(headers, rows, title=f"{study}: {logs_text(summary)}", left=2)
+    table.padding = (0, 1, 0, 0)
+    return table
+
+
+def logs_text(summary: pl.DataFrame) -> str:
+    """Say how many logs are behind each point."""
+    counts = sorted(set(summary["seeds"]))
+    span = " to ".join(f"{count:,}" for count in sorted({counts[0], counts[-1]}))
+    return f"{span} {'log' if counts == [1] else 'logs'} per point"
+
+
+def _cells(row: Mapping[str, Any], undefined: bool) -> list[str]:
+    return [
+        row["estimator"],
+        number(row["mse"]),
+        number(row["mse_stderr"], 2),
+        number(row["squared_bias"]),
+        number(row["variance"]),
+        "n/a" if math.isnan(row["coverage"]) else f"{row['coverage']:.0%}",
+        f"{row['warned'] / row['seeds']:.0%}",
+        *[f"{row['undefined']}/{row['seeds']}"] * undefined,
+    ]

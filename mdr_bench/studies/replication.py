@@ -1,0 +1,139 @@
+"""The work of a study. A task holds seeds and settings, and its result depends on nothing else."""
+
+import math
+import threading
+import traceback
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from mdr_bench import __version__
+from mdr_bench.estimation.evaluate import evaluate
+from mdr_bench.studies.method import Method
+from mdr_bench.worlds.labels import LabelWorld
+from mdr_bench.worlds.sample import World
+from mdr_bench.worlds.simulator import Simulator
+
+_PACKAGE = Path(__file__).parents[1]
+_building = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where labelled data is, and a hash of what the run was planned on."""
+
+    path: str | None
+    labels: str | None
+    digest: str
+
+
+@dataclass(frozen=True)
+class WorldSpec:
+    """Enough to build a world anywhere: the simulator, or with a `source` the labels world."""
+
+    settings: tuple[tuple[str, Any], ...]
+    source: Source | None
+    version: str = __version__
+
+    def build(self) -> World:
+        """Check the settings and return the world, whose tables are made on first use."""
+        if self.source is None:
+            return Simulator(**dict(self.settings))
+        return LabelWorld(self.source.path, labels=self.source.labels, **dict(self.settings))
+
+
+@dataclass(frozen=True, eq=False)
+class TrueValue:
+    """Compute a world's true value."""
+
+    world: WorldSpec
+    where: str
+
+    def run(self, world: World) -> dict[str, Any]:
+        """Return the value with its Monte Carlo error."""
+        return {"true_value": world.value(), "true_value_stderr": world.value_stderr()}
+
+
+@dataclass(frozen=True, eq=False)
+class Replication:
+    """Draw one log and estimate the value from it."""
+
+    world: WorldSpec
+    where: str
+    n_samples: int
+    seed: int
+    method: Method
+
+    def run(self, world: World) -> dict[str, Any]:
+        """Return each estimate as plain data, with None for a number that is undefined."""
+        self.method.load()
+        sample = world.sample(self.n_samples, self.seed)
+        result = evaluate(
+            sample.log,
+            target=sample.target,
+            behavior=sample.behavior,
+            embedding=sample.embedding,
+            action_features=sample.action_features,
+            model=self.method.model,
+            estimators=self.method.estimators,
+            seed=self.seed,
+        )
+        estimates = {
+            name: {
+                "estimate": _finite(estimate.value),
+                "stderr": _finite(estimate.stderr),
+                "low": _bound(estimate.interval[0]),
+                "high": _bound(estimate.interval[1]),
+                "warned": bool(estimate.warnings),
+            }
+            for name, estimate in result.items()
+        }
+        return {"estimates": estimates}
+
+
+def perform(task: TrueValue | Replication) -> dict[str, Any]:
+    """Run a task. An error says which of thousands it was."""
+    try:
+        with _building:
+            world = _world(task.world)
+        return task.run(world)
+    except Exception as error:
+        raise ValueError(f"{task.where}: {_explain(error)}") from error
+
+
+def forget_worlds() -> None:
+    """Free this process's cached worlds."""
+    _world.cache_clear()
+
+
+# Tasks arrive roughly point by point, so two worlds cover the change from one to the next.
+@lru_cache(maxsize=2)
+def _world(spec: WorldSpec) -> World:
+    if spec.version != __version__:
+        raise ValueError(f"a worker has mdr-bench {__version__}, but the run needs {spec.version}")
+    world = spec.build()
+    if isinstance(world, LabelWorld) and spec.source and world.dataset.digest != spec.source.digest:
+        raise ValueError(
+            f"a worker read other data from {spec.source.path} than the run began with"
+        )
+    return world
+
+
+def _explain(error: Exception) -> str:
+    """Point at the user's line, if the error came from their estimator or model."""
+    frames = traceback.extract_tb(error.__traceback__)
+    if isinstance(error, ValueError | MemoryError):
+        return str(error) or "out of memory"
+    outside = (frame for frame in frames if not Path(frame.filename).is_relative_to(_PACKAGE))
+    frame = next(outside, frames[-1])
+    return f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"
+
+
+def _finite(number: float) -> float | None:
+    return float(number) if math.isfinite(number) else None
+
+
+def _bound(number: float) -> float | str | None:
+    """Spell out an infinite end of an interval, which JSON has no number for."""
+    return str(number) if math.isinf(number) else _finite(number)

@@ -1,0 +1,217 @@
+"""Run studies: compute what their folders lack, and write the results."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from mdr_bench.studies.catalog import typed
+from mdr_bench.studies.executor import check_workers, run_tasks
+from mdr_bench.studies.method import plan_method
+from mdr_bench.studies.plan import Plan, plan_studies
+from mdr_bench.studies.progress import Display
+from mdr_bench.studies.replication import Replication, TrueValue, WorldSpec, forget_worlds, perform
+from mdr_bench.studies.results import (
+    StudyResult,
+    check_index,
+    estimates_frame,
+    write_index,
+    write_outputs,
+)
+from mdr_bench.studies.store import Store, open_store
+from mdr_bench.studies.summary import summarise
+
+
+def run_study(
+    study: str,
+    *,
+    values: Iterable[float] | None = None,
+    settings: Mapping[str, float] | None = None,
+    seeds: int = 100,
+    model: Any = "ridge",
+    estimators: Iterable[str | Callable[..., Any]] | None = None,
+    seed: int | None = None,
+    out: str | os.PathLike[str] = "results",
+    data: str | os.PathLike[str] | None = None,
+    labels: str | int | None = None,
+    sweep: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> StudyResult:
+    """Measure estimators' errors against a known value while one setting varies.
+
+    This is ``mdr-bench run``. Replications are saved as they finish, and a later call computes
+    only those that are missing. The numbers do not depend on where, or in how many goes, they
+    were computed.
+
+    Parameters
+    ----------
+    study
+        The setting to sweep, which is ``"n_samples"`` or any argument of `Simulator`;
+        ``"labels"`` for a bandit made of labelled data; or ``"all"`` for the eleven built-in
+        studies.
+    values
+        The swept setting's values, in place of the study's own.
+    settings
+        Other settings to fix, such as ``{"beta": 1, "n_samples": 5000}``.
+    seeds
+        Logs per value. Log k is ``world.sample(n_samples, seed=k)``, evaluated with ``seed=k``.
+    model, estimators
+        As in `evaluate`. An estimator may be a function from `Terms` to per-row scores, or
+        ``"package.module:function"``. The default is the paper's five.
+    seed
+        The world's seed, 0 by default.
+    out
+        The folder for ``STUDY/`` and ``index.html``.
+    data, labels, sweep
+        For ``"labels"``: an ARFF or svmlight file (scikit-learn's digits by default), which of
+        its attributes are labels, and the setting to sweep (``"n_samples"`` by default).
+    workers
+        Local processes; by default one per core. With 1, all runs in this process.
+    scheduler
+        The address of a Dask scheduler, to use in place of local processes.
+    progress
+        Whether to report progress on standard error.
+
+    Returns
+    -------
+    StudyResult
+        The estimates and their summary, as Polars frames.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     result = run_study(
+    ...         "n_actions", values=[20, 50], settings={"n_samples": 300}, seeds=3,
+    ...         estimators=["ips", "mips"], out=out, workers=1, progress=False,
+    ...     )
+    >>> result.summary.select("value", "estimator").rows()
+    [(20, 'ips'), (20, 'mips'), (50, 'ips'), (50, 'mips')]
+    """
+    seeds = typed("seeds", int, seeds)
+    if not isinstance(settings := {} if settings is None else settings, Mapping):
+        raise ValueError(f"settings must map names to values, not be {settings!r}")
+    if seed is not None:
+        if "seed" in settings:
+            raise ValueError("the world's seed is given twice, as seed and among the settings")
+        settings = {**settings, "seed": seed}
+    check_workers(workers, scheduler)
+    method = plan_method(model, estimators)
+    plans = plan_studies(
+        study, method, values=values, settings=settings, sweep=sweep, data=data, labels=labels
+    )
+    folder = Path(out).expanduser()
+    check_index(folder)
+    display = Display(progress)
+    with ExitStack() as stack:
+        stack.callback(forget_worlds)
+        runs = []
+        for plan in plans:
+            store = open_store(folder / plan.name, plan.identity(), plan.notes())
+            runs.append(_Run(plan, stack.enter_context(store), seeds))
+            if plan.description:
+                display.say(plan.description)
+        _complete(runs, display, workers, scheduler)
+    for run in runs:
+        if run.store.finished != run.asked:
+            display.say(f"The files in {run.store.folder} also cover what earlier runs finished.")
+    estimates = [estimates_frame(run.store, run.asked, run.plan.method.names) for run in runs]
+    names = [plan.name for plan in plans]
+    summaries = [summarise(frame) for frame in estimates]
+    sweeps = {plan.name: plan.sweep for plan in plans}
+    return StudyResult(_stacked(estimates, names), _stacked(summaries, names), sweeps, folder)
+
+
+def _stacked(frames: list[pl.DataFrame], names: list[str]) -> pl.DataFrame:
+    named = zip(frames, names, strict=True)
+    return pl.concat(
+        [frame.with_columns(study=pl.lit(name)) for frame, name in named], how="vertical_relaxed"
+    )
+
+
+@dataclass
+class _Run:
+    plan: Plan
+    store: Store
+    seeds: int
+
+    def __post_init__(self) -> None:
+        self.asked = dict.fromkeys(self.plan.values, self.seeds)
+        # Lines deleted from the journal are computed again, even beyond what is asked for now.
+        self.wanted = self.store.finished | {
+            value: max(self.seeds, self.store.finished.get(value, 0)) for value in self.asked
+        }
+        self.total = sum(self.wanted.values())
+        saved = [seed for value, seed in self.store.records if self._wants(value, seed)]
+        self.saved = len(saved) - saved.count(None)
+        self.lacking = self.total + len(self.wanted) - len(saved)
+
+    def _wants(self, value: float, seed: int | None) -> bool:
+        return (seed or 0) < self.wanted.get(value, 0)
+
+    def missing(self) -> Iterator[tuple[float, int | None]]:
+        for value, seeds in sorted(self.wanted.items()):
+            for seed in chain([None], range(seeds)):
+                if (value, seed) not in self.store.records:
+                    yield value, seed
+
+    def add(self, value: float, seed: int | None, record: dict[str, Any]) -> None:
+        self.store.add(value, seed, record)
+        self.lacking -= 1
+        if not self.lacking:
+            self.publish()
+
+    def publish(self) -> None:
+        self.store.finished = self.wanted
+        write_outputs(self.store, self.plan.sweep, self.plan.method.names)
+        write_index(self.store.folder.parent)
+
+
+def _complete(
+    runs: list[_Run], display: Display, workers: int | None, scheduler: str | None
+) -> None:
+    """Compute what is missing. All studies share one stream of tasks, so no worker waits."""
+    saved, total = sum(run.saved for run in runs), sum(run.total for run in runs)
+    if saved:
+        display.say(f"{saved:,} of {total:,} replications are already saved.")
+    for run in runs:
+        if not run.lacking:
+            run.publish()
+    if not any(run.lacking for run in runs):
+        return
+    # Points that differ only in n_samples share a world, as do the studies at their defaults.
+    truths: dict[WorldSpec, dict[str, Any]] = {}
+    waiting: dict[object, list[tuple[_Run, float, int | None]]] = {}
+
+    def tasks() -> Iterator[TrueValue | Replication]:
+        for run in runs:
+            for value, seed in run.missing():
+                task = run.plan.task(value, seed)
+                key = task.world if seed is None else task
+                if seed is None and task.world in truths:
+                    run.add(value, None, truths[task.world])
+                    continue
+                waiting.setdefault(key, []).append((run, value, seed))
+                if len(waiting[key]) == 1:
+                    yield task
+
+    with (
+        display.bar(runs[0].plan.name, saved, total) as advance,
+        closing(run_tasks(perform, tasks(), workers=workers, scheduler=scheduler)) as results,
+    ):
+        for task, record in results:
+            if isinstance(task, TrueValue):
+                truths[task.world] = record
+            for run, value, seed in waiting.pop(
+                task.world if isinstance(task, TrueValue) else task
+            ):
+                run.add(value, seed, record)
+                if seed is not None:
+                    advance(run.plan.name)

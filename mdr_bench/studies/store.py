@@ -1,0 +1,176 @@
+"""A study's folder: its lock, its settings, and a journal of finished replications."""
+
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from mdr_bench import __version__
+from mdr_bench.studies.atomic import append_atomically, write_atomically
+
+FORMAT_VERSION = 1
+RUN, JOURNAL = "run.json", "replications.jsonl"
+NUMBERS = ("estimate", "stderr", "low", "high")
+_OUTPUTS = (JOURNAL, "estimates.csv", "summary.csv", "figure.png", "figure.pdf")
+_ELSEWHERE = "Choose another --out, or move that folder away"
+
+Record = dict[str, Any]
+
+
+class Store:
+    """The replications of one study, which only ever grow. Get one from `open_store`.
+
+    `records` maps (value, seed) to a replication, and (value, None) to the true value. `finished`
+    maps each value to the most seeds that a run has completed for it.
+    """
+
+    def __init__(self, folder: Path, identity: Record, notes: Record) -> None:
+        self.folder = folder
+        self.records: dict[tuple[float, int | None], Record] = {}
+        self.finished: dict[float, int] = {}
+        self._run = {"format_version": FORMAT_VERSION, **identity, **notes, "versions": _versions()}
+        # Nothing is written until there is something to keep, so a refused run changes nothing.
+        self._claimed = False
+        self._journal_size = 0
+        if not (folder / RUN).exists():
+            if found := [name for name in _OUTPUTS if (folder / name).exists()]:
+                raise ValueError(f"{folder} has {found[0]} but no {RUN}. {_ELSEWHERE}")
+            return
+        stored = read_run(folder)
+        self._read_journal(stored["estimators"])
+        if not stored["values"] and all(seed is None for _, seed in self.records):
+            # A run that failed before its first replication leaves nothing to protect.
+            self.records, self._journal_size = {}, 0
+            return
+        if differences := _differences(stored, identity):
+            raise ValueError(
+                f"{folder} holds a run with other settings: {'; '.join(differences)}. {_ELSEWHERE}"
+            )
+        self.finished = dict(zip(stored["values"], stored["seeds"], strict=True))
+        self._run = stored | notes
+        if _versions() not in [stored["versions"], *stored.get("later_versions", [])]:
+            self._run["later_versions"] = [*stored.get("later_versions", []), _versions()]
+
+    def add(self, value: float, seed: int | None, record: Record) -> None:
+        """Save a replication, or with no seed a true value."""
+        if not self._claimed:
+            if (self.folder / JOURNAL).exists():
+                with (self.folder / JOURNAL).open("r+b") as journal:
+                    journal.truncate(self._journal_size)
+            self.save_run()
+            self._claimed = True
+        line = json.dumps({"value": value, "seed": seed, **record}, allow_nan=False)
+        append_atomically(self.folder / JOURNAL, f"{line}\n".encode())
+        self.records[value, seed] = record
+
+    def save_run(self) -> None:
+        """Write run.json."""
+        values = sorted(self.finished)
+        truths = [self.records.get((value, None), {}) for value in values]
+        run = self._run | {
+            "values": values,
+            "seeds": [self.finished[value] for value in values],
+            "true_values": [truth.get("true_value") for truth in truths],
+            "true_value_stderrs": [truth.get("true_value_stderr") for truth in truths],
+        }
+        write_atomically(self.folder / RUN, f"{json.dumps(run, indent=2)}\n".encode())
+
+    def _read_journal(self, names: list[str]) -> None:
+        path = self.folder / JOURNAL
+        # What follows the last newline is a line that a kill cut short.
+        lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
+        for number, line in enumerate(lines, 1):
+            self._journal_size += len(line) + 1
+            try:
+                record = json.loads(line)
+                value, seed = record.pop("value"), record.pop("seed")
+                _check_record(record, seed, names)
+                self.records[value, seed] = record
+            except (ValueError, KeyError, TypeError, AttributeError):
+                raise ValueError(
+                    f"{path}, line {number}, is damaged. Delete that line to compute it again"
+                ) from None
+
+
+@contextmanager
+def open_store(folder: Path, identity: Record, notes: Record) -> Iterator[Store]:
+    """Lock a folder for the run that `identity` describes. `notes` are saved but not compared."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # The system drops this lock with the process, however it ends.
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise ValueError(
+            f"another run is using {folder}. Wait for it to end, or choose another --out"
+        ) from None
+    except OSError as error:
+        raise OSError(f"cannot write to {folder}: {error.strerror or error}") from error
+    with lock:
+        yield Store(folder, identity, notes)
+
+
+def read_run(folder: Path) -> Record:
+    """Return a folder's run.json, if this version understands it."""
+    path = folder / RUN
+    try:
+        run: Record = json.loads(path.read_bytes())
+        version = run["format_version"]
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(f"{path} is damaged, or is not a study's. {_ELSEWHERE}") from None
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this mdr-bench reads version "
+            f"{FORMAT_VERSION}. {_ELSEWHERE}"
+        )
+    shape = {"study": str, "sweep": str, "settings": dict, "estimators": list, "values": list}
+    shape |= {"seeds": list, "versions": dict, "fingerprints": dict, "model": str}
+    if not all(isinstance(run.get(key), kind) for key, kind in shape.items()):
+        raise ValueError(f"{path} is damaged, or is not a study's. {_ELSEWHERE}")
+    return run
+
+
+def _check_record(record: Record, seed: int | None, names: list[str]) -> None:
+    """Raise if a journal line lacks anything that the tables need."""
+    if seed is None:
+        numbers = [record["true_value"], record["true_value_stderr"]]
+    else:
+        keys = (*NUMBERS, "warned")
+        numbers = [record["estimates"][name][key] for name in names for key in keys]
+    for number in numbers:
+        float(number or 0)
+
+
+def _differences(stored: Mapping[str, Any], identity: Mapping[str, Any]) -> list[str]:
+    def flat(run: Mapping[str, Any], version: object) -> Record:
+        return {
+            "the swept setting": run["sweep"],
+            **run["settings"],
+            "model": run["model"],
+            "estimators": ",".join(sorted(run["estimators"])),
+            "the mdr-bench version": version,
+        }
+
+    there, here = flat(stored, stored["versions"].get("mdr-bench")), flat(identity, __version__)
+    differences = [
+        f"{key} is {there.get(key)} there and {here.get(key)} here"
+        for key in there | here
+        if there.get(key) != here.get(key)
+    ]
+    changed = [
+        key
+        for key, digest in identity["fingerprints"].items()
+        if stored["fingerprints"].get(key, digest) != digest
+    ]
+    return differences + [f"the {key} has changed" for key in changed]
+
+
+def _versions() -> dict[str, str]:
+    packages = {
+        name: metadata.version(name) for name in ("numpy", "numba", "scipy", "scikit-learn")
+    }
+    return {"mdr-bench": __version__, "python": platform.python_version(), **packages}

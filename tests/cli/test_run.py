@@ -1,0 +1,73 @@
+import json
+
+import polars as pl
+import pytest
+
+from mdr_bench.cli import main
+from mdr_bench.cli.options import parse_counts
+from mdr_bench.studies import results
+from mdr_bench.studies.catalog import STUDIES
+
+QUICK = ["--seeds", "2", "--workers", "1", "--set", "n_samples=100"]
+
+
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_negative_values_and_the_default_folder(tmp_path, capsys):
+    command = ["run", "beta", "--values", "-1,0,1", *QUICK, "--set", "n-actions=2e1"]
+    assert main(command) == 0
+    printed = capsys.readouterr()
+    summary = pl.read_csv(tmp_path / "results" / "beta" / "summary.csv")
+    assert summary["value"].unique().sort().to_list() == [-1, 0, 1]
+    assert printed.out.count(" mdr ") == 3
+    assert "6/6 replications" in printed.err
+    assert "index.html" in printed.err
+    run = json.loads((tmp_path / "results" / "beta" / "run.json").read_text())
+    assert (run["settings"]["n_actions"], run["model"]) == (20, "ridge")
+
+
+def test_all(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(results, "study_figure", lambda *_: None)
+    monkeypatch.setattr(results, "figure_bytes", lambda *_: b"")
+    assert main(["run", "all", *QUICK, "--seeds", "1", "--set", "n_actions=20", "--out", "o"]) == 0
+    page, printed = (tmp_path / "o" / "index.html").read_text(), capsys.readouterr().out
+    for study in STUDIES:
+        assert f'<h2 id="{study}">' in page
+        assert f"{study}: 1 log per point" in printed
+        assert pl.read_csv(tmp_path / "o" / study / "summary.csv")["mse"].is_finite().all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("nonsense", "there is no study 'nonsense'"),
+        ("beta --values 1,,2", "empty entry"),
+        ("beta --values=", "empty entry"),
+        ("beta --values one", "--values needs a finite number, not 'one'"),
+        ("beta --values nan", "finite number"),
+        ("n_samples --values 10,000", "write 10000"),
+        ("beta --set epsilon", "KEY=VALUE"),
+        ("beta --set epsilon=0.1,0.2", "one value a key"),
+        ("beta --set epsilon=0 --set epsilon=1", "gives epsilon twice"),
+        ("beta --estimators mdrr", "did you mean mdr"),
+        ("beta --estimators unparsable:f", "SyntaxError"),
+        ("beta --out unparsable.py", "cannot write to"),
+        ("labels --data unparsable.py", "neither ARFF nor svmlight"),
+    ],
+)
+def test_bad_input_gets_one_line(tmp_path, capsys, monkeypatch, arguments, message):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "unparsable.py").write_text("def f(:")
+    assert main(["run", *arguments.split()]) == 2
+    printed = capsys.readouterr()
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert message in printed.err
+
+
+@pytest.mark.parametrize("text", ["0", "1.5", "true", "-3"])
+def test_counts_are_positive_and_whole(text):
+    with pytest.raises(ValueError, match="--actions needs whole numbers"):
+        parse_counts(f"10,{text}", "--actions")

@@ -1,0 +1,77 @@
+"""Small studies, and ways to watch the processes that run them."""
+
+import subprocess
+import sys
+import time
+
+import psutil
+
+from mdr_bench.studies.run import run_study
+
+SMALL = {"n_samples": 200, "categories": 3}
+OPTIONS = ["--values", "10,20", "--set", "n_samples=200,categories=3"]
+
+
+def small(out, study="n_actions", **options):
+    defaults = {"values": [10, 20], "settings": SMALL, "seeds": 3, "workers": 1, "progress": False}
+    return run_study(study, out=out, **defaults | options)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def saved(out):
+    """Count the replications in the journal."""
+    journal = out / "n_actions" / "replications.jsonl"
+    return journal.read_bytes().count(b'"estimates"') if journal.exists() else 0
+
+
+def wait_until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def start(folder, *arguments, **options):
+    """Start the command line. With -P, as for the installed script, `folder` is not on the path."""
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", "mdr_bench", "run", *map(str, arguments)],
+        cwd=folder,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def write_gated_estimator(folder, module):
+    """Write an estimator that, while the file `gate` exists, stops at a process's third call."""
+    (folder / "gate").touch()
+    (folder / f"{module}.py").write_text(
+        f"""
+import itertools, os, time
+CALLS = itertools.count()
+
+def score(terms):
+    if next(CALLS) >= 2 and os.path.exists({str(folder / "gate")!r}):
+        open(os.path.join({str(folder)!r}, f"waiting-{{os.getpid()}}"), "w").close()
+        while os.path.exists({str(folder / "gate")!r}):
+            time.sleep(0.02)
+    return terms.marginal_weight * terms.reward
+"""
+    )
+    return f"{module}:score"
+
+
+def waiting(folder):
+    """Return the ids of the processes that the gate has stopped."""
+    return [int(path.name.split("-")[1]) for path in folder.glob("waiting-*")]

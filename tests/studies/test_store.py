@@ -1,0 +1,173 @@
+import errno
+import json
+import os
+
+import numpy as np
+import polars as pl
+import pytest
+from filelock import FileLock
+from polars.testing import assert_frame_equal
+from sklearn.linear_model import Ridge
+
+from mdr_bench.studies.fingerprint import fingerprint
+from mdr_bench.studies.replication import Replication
+from tests.studies.helpers import SMALL, contents, saved, small
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """Collect the replications that are computed."""
+    calls, run = [], Replication.run
+
+    def counting(task, world):
+        calls.append((dict(task.world.settings)["n_actions"], task.seed))
+        return run(task, world)
+
+    monkeypatch.setattr(Replication, "run", counting)
+    return calls
+
+
+def table(out, name="estimates"):
+    return (out / "n_actions" / f"{name}.csv").read_bytes()
+
+
+def test_more_seeds_and_values_add_only_what_is_new(tmp_path, computed):
+    small(tmp_path / "grown", values=[20], seeds=2)
+    computed.clear()
+    small(tmp_path / "grown", values=[20, 1e1], seeds=3)
+    assert sorted(computed) == [(10, 0), (10, 1), (10, 2), (20, 2)]
+    small(tmp_path / "whole")
+    assert table(tmp_path / "grown") == table(tmp_path / "whole")
+
+
+def test_asking_for_less_loses_nothing(tmp_path, computed):
+    whole = small(tmp_path)
+    before = contents(tmp_path)
+    computed.clear()
+    part = small(tmp_path, values=[20], seeds=2)
+    assert (computed, contents(tmp_path)) == ([], before)
+    expected = whole.estimates.filter(pl.col("seed") < 2, value=20)
+    assert_frame_equal(part.estimates, expected, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"settings": SMALL | {"beta": 2}}, "beta is -1.0 there and 2.0 here"),
+        ({"seed": 1}, "seed is 0 there and 1 here"),
+        ({"model": "forest"}, "model is ridge there and forest here"),
+        ({"estimators": ["mdr"]}, "estimators is dm,dr,ips,mdr,mips there and mdr here"),
+    ],
+)
+def test_other_settings_are_refused(tmp_path, options, message):
+    small(tmp_path, seeds=1)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=message):
+        small(tmp_path, **options)
+    assert contents(tmp_path) == before
+
+
+def scaled(factor):
+    def score(terms):
+        return factor * terms.reward
+
+    return score
+
+
+def test_an_edited_estimator_is_refused(tmp_path):
+    small(tmp_path, estimators=[scaled(1)], seeds=1)
+    small(tmp_path, estimators=[scaled(1)], seeds=2)
+    with pytest.raises(ValueError, match="the code of score has changed"):
+        small(tmp_path, estimators=[scaled(2)], seeds=3)
+
+
+def test_fingerprints_follow_what_matters():
+    def define(source):
+        exec(source, namespace := {"__name__": "mine"})
+        return fingerprint(namespace["f"])
+
+    source = "K = 1\ndef g(x): return x + K\ndef f(x): return g(x) if x else f(1)\n"
+    assert define(source) == define("# a comment\nUNUSED = 2\n" + source)
+    assert define(source) != define(source.replace("K = 1", "K = 2"))
+    assert define(source) != define(source.replace("+", "-"))
+    assert fingerprint(Ridge(1)) == fingerprint(Ridge(1)) != fingerprint(Ridge(2))
+    assert fingerprint(scaled(np.zeros(9999))) != fingerprint(scaled(np.eye(9999, 1, -5000)[:, 0]))
+
+
+def test_a_changed_data_file_is_refused_and_a_moved_one_is_not(tmp_path):
+    path = tmp_path / "data.svm"
+    path.write_text("".join(f"{row % 3} 1:{row % 3} 2:{row}\n" for row in range(60)))
+    options = {"study": "labels", "settings": {}, "values": [50], "estimators": "ips"}
+    small(tmp_path, data=path, **options)
+    path = path.rename(tmp_path / "moved.svm")
+    assert len(small(tmp_path, data=path, seeds=4, **options).estimates) == 4
+    path.write_text(path.read_text().replace("2:59", "2:58"))
+    with pytest.raises(ValueError, match="the data has changed"):
+        small(tmp_path, data=path, **options)
+
+
+def test_a_line_cut_short_is_computed_again(tmp_path, computed):
+    small(tmp_path)
+    before, journal = contents(tmp_path), tmp_path / "n_actions" / "replications.jsonl"
+    journal.write_bytes(journal.read_bytes()[:-40])
+    computed.clear()
+    small(tmp_path)
+    assert (computed, contents(tmp_path)) == ([(20, 2)], before)
+
+
+@pytest.mark.parametrize("damage", ["\0\0\0", "[]", '{"value": 10, "seed": 1, "estimates": {}}'])
+def test_a_damaged_line_is_named_and_can_be_deleted(tmp_path, damage):
+    small(tmp_path)
+    before, journal = table(tmp_path), tmp_path / "n_actions" / "replications.jsonl"
+    lines = journal.read_text().splitlines(keepends=True)
+    journal.write_text("".join([*lines[:2], f"{damage}\n", *lines[3:]]))
+    with pytest.raises(ValueError, match="line 3, is damaged"):
+        small(tmp_path)
+    journal.write_text("".join(lines[:2] + lines[3:]))
+    small(tmp_path, seeds=1)
+    assert table(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("n_actions/summary.csv", "mine", "has summary.csv but no run.json"),
+        ("n_actions/run.json", "{", "is damaged, or is not a study's"),
+        ("n_actions/run.json", json.dumps({"format_version": 2}), "has format version 2"),
+        ("index.html", "<p>My own page", "was not written by a study"),
+    ],
+)
+def test_other_files_are_never_overwritten(tmp_path, name, content, message):
+    (tmp_path / "n_actions").mkdir()
+    (tmp_path / name).write_text(content)
+    with pytest.raises(ValueError, match=message):
+        small(tmp_path)
+    assert (tmp_path / name).read_text() == content
+
+
+def test_a_second_run_is_refused(tmp_path):
+    (tmp_path / "n_actions").mkdir()
+    with FileLock(tmp_path / "n_actions" / ".lock"), pytest.raises(ValueError, match="another run"):
+        small(tmp_path)
+
+
+@pytest.mark.parametrize("writes", range(9))
+def test_a_disk_that_fills_at_any_write_damages_nothing(tmp_path, monkeypatch, writes):
+    small(tmp_path / "whole", seeds=2)
+    out = tmp_path / "out"
+    small(out, seeds=1)
+    tables, room = {table(out), table(tmp_path / "whole")}, iter(range(writes))
+
+    def fsync(descriptor):
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(OSError, match=r"cannot write .* Free some disk space"):
+            small(out, seeds=2)
+    assert table(out) in tables
+    assert saved(out) == 2 + min(max(writes - 1, 0), 2)
+    assert not list(out.rglob("*.partial"))
+    small(out, seeds=2)
+    assert table(out) == table(tmp_path / "whole")
