@@ -1,0 +1,244 @@
+"""Rewrite the figures, tables and verdicts of docs/studies.md from finished studies.
+
+python -m benchmarks.study_pages --ridge results/ridge --forest results/forest
+"""
+
+import argparse
+import re
+import shutil
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mdr_bench.data.checks import Floats
+from mdr_bench.report.study_table import logs_text, number, setting_text
+from mdr_bench.studies.catalog import PAPER_STUDIES, STUDIES, settings_of
+from mdr_bench.studies.store import read_run
+
+HOLDS, UNCLEAR, FAILS = "holds", "within Monte Carlo error", "does not hold"
+CLAIMS = ("MDR has the lowest MSE", "Less bias than MIPS", "Less variance than MIPS")
+TRENDS = {"n_samples": "MDR's bias falls with n", "reward_std": "MDR's bias rises with noise"}
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A paired difference that a claim says is negative, with its Monte Carlo standard error."""
+
+    value: float
+    stderr: float
+    rival: str = ""
+
+    @property
+    def verdict(self) -> str:
+        if not abs(self.value) > 2 * self.stderr:
+            return UNCLEAR
+        if self.value < 0:
+            return HOLDS
+        return f"{FAILS}, {self.rival.upper()} wins" if self.rival else FAILS
+
+    def __str__(self) -> str:
+        return f"{number(self.value, 2)} ± {number(self.stderr, 2)}"
+
+
+def mse(errors: Floats) -> float:
+    return float(np.mean(errors**2))
+
+
+def variance(errors: Floats) -> float:
+    return float(errors.var(ddof=1))
+
+
+def squared_bias(errors: Floats) -> float:
+    """Leave out the mean's own variance, which would make the noisier estimator look biased."""
+    return float(errors.mean() ** 2 - variance(errors) / len(errors))
+
+
+def paired(
+    measure: Callable[[Floats], float], first: Floats, second: Floats, rival: str = ""
+) -> Difference:
+    """Return measure(first) − measure(second), with a jackknife over the logs that they share."""
+    if len(first) != len(second) or len(first) < 3 or not np.isfinite(first - second).all():
+        raise ValueError("a comparison needs the same three or more logs, all with estimates")
+    without = [
+        measure(np.delete(first, log)) - measure(np.delete(second, log))
+        for log in range(len(first))
+    ]
+    stderr = float(np.std(without) * np.sqrt(len(first) - 1))
+    return Difference(measure(first) - measure(second), stderr, rival)
+
+
+def compare(errors: dict[str, Floats]) -> list[Difference]:
+    """Test the `CLAIMS` at one point. MDR's MSE meets its best rival, or one that beats it."""
+    rivals = sorted(set(errors) - {"mdr"}, key=lambda name: (mse(errors[name]), name))
+    duels = [paired(mse, errors["mdr"], errors[name], name) for name in rivals]
+    lowest = next((duel for duel in duels if duel.verdict.startswith(FAILS)), duels[0])
+    return [
+        lowest,
+        *(
+            paired(measure, errors["mdr"], errors["mips"], "mips")
+            for measure in (squared_bias, variance)
+        ),
+    ]
+
+
+class Study:
+    """A finished study's folder."""
+
+    def __init__(self, folder: Path, model: str) -> None:
+        self.folder, self.name, self.model = folder, folder.name, model
+        self.run: dict[str, Any] = read_run(folder)
+        if self.run["model"] != model:
+            raise ValueError(f"{folder} was run with {self.run['model']}, not {model}")
+        if not self.run["values"] or not {"mdr", "mips"} <= set(self.run["estimators"]):
+            raise ValueError(f"{folder} needs finished results for mdr and mips")
+        self.summary = pl.read_csv(folder / "summary.csv", infer_schema_length=None)
+        estimates = pl.read_csv(folder / "estimates.csv", infer_schema_length=None)
+        self.errors: dict[float, dict[str, Floats]] = {}
+        for (value, name), logs in estimates.group_by("value", "estimator", maintain_order=True):
+            errors = (logs["estimate"] - logs["true_value"]).to_numpy()
+            self.errors.setdefault(value, {})[name] = errors
+        self.claims = {value: compare(errors) for value, errors in self.errors.items()}
+        self.image = f"study-{self.name}-{model}.png"
+
+    def trend(self) -> tuple[str, Difference]:
+        """Compare MDR's squared bias at the sweep's two ends."""
+        ends = [min(self.errors), max(self.errors)]
+        smaller, larger = ends[::-1] if self.name == "n_samples" else ends
+        change = paired(squared_bias, self.errors[smaller]["mdr"], self.errors[larger]["mdr"])
+        return f"{self.name} {setting_text(smaller)} minus {setting_text(larger)}", change
+
+    def caption(self) -> str:
+        """Say how large the run was, and where it left the defaults."""
+        defaults = settings_of("labels" if "data" in self.run else "simulator")
+        changed = [
+            f"`{key}={setting_text(value)}`"
+            for key, value in self.run["settings"].items()
+            if value != defaults[key].default
+        ]
+        data = [f"`{self.run['data']['description']}`"] if "data" in self.run else []
+        stderr = max(self.run["true_value_stderrs"])
+        truth = f"known to a standard error of {number(stderr, 2)}" if stderr else "exact"
+        facts = [*data, logs_text(self.summary), *changed, f"the true value is {truth}"]
+        return "; ".join(facts) + "."
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [headers, ["---"] * len(headers), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def tally(differences: Iterable[Difference]) -> str:
+    counts = Counter(difference.verdict for difference in differences)
+    order = sorted(counts, key=lambda verdict: (verdict != HOLDS, verdict != UNCLEAR, verdict))
+    return "; ".join(f"{verdict}: {counts[verdict]}" for verdict in order)
+
+
+def claims_section(studies: Sequence[Study]) -> str:
+    rows = []
+    for model in dict.fromkeys(study.model for study in studies):
+        own = [study for study in studies if study.model == model]
+        paper = [study for study in own if study.name in PAPER_STUDIES]
+        groups = {f"{len(paper)} of the paper's studies": paper} if paper else {}
+        groups |= {f"`{study.name}`": [study] for study in own if study not in paper}
+        for label, group in groups.items():
+            points = [point for study in group for point in study.claims.values()]
+            rows.append([f"`{model}`", label, *map(tally, zip(*points, strict=True))])
+    trends = []
+    for name, claim in TRENDS.items():
+        for study in studies:
+            if study.name == name and len(study.errors) > 1:
+                between, change = study.trend()
+                trends.append([claim, f"`{study.model}`", between, str(change), change.verdict])
+    return "\n\n".join(
+        [
+            "The number of points with each verdict:",
+            table(["model", "studies", *CLAIMS], rows),
+            "MDR's squared bias at the two ends of a sweep:",
+            table(["claim", "model", "compared", "difference", "verdict"], trends),
+        ]
+    )
+
+
+def study_section(study: Study) -> str:
+    names, sweep = study.run["estimators"], f"`{study.run['sweep']}`"
+    errors, claims = [], []
+    for value, (lowest, bias, spread) in study.claims.items():
+        point = study.summary.filter(value=value).rows_by_key("estimator", named=True, unique=True)
+        best = min(names, key=lambda name: point[name]["mse"])
+        cells = {
+            name: f"{number(row['mse'])} ± {number(row['mse_stderr'], 2)}"
+            for name, row in point.items()
+        }
+        cells[best] = f"**{cells[best]}**"
+        errors.append([setting_text(value), *(cells[name] for name in names)])
+        claims.append(
+            [
+                setting_text(value),
+                f"{lowest} against {lowest.rival.upper()}: {lowest.verdict}",
+                *(f"{difference}: {difference.verdict}" for difference in (bias, spread)),
+            ]
+        )
+    differences = ["MSE, MDR − rival", "squared bias, MDR − MIPS", "variance, MDR − MIPS"]
+    return "\n\n".join(
+        [
+            f"### `{study.name}` with `{study.model}`",
+            f"![MSE, squared bias and variance against {study.run['sweep']}](images/{study.image})",
+            study.caption(),
+            table([sweep, *(name.upper() for name in names)], errors),
+            "<details><summary>Paired differences</summary>",
+            table([sweep, *differences], claims),
+            "</details>",
+        ]
+    )
+
+
+def fill(page: str, name: str, content: str) -> str:
+    """Replace what is between a pair of markers."""
+    start, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
+    filled, count = re.subn(f"(?s){start}.*{end}", lambda _: f"{start}\n{content}\n{end}", page)
+    if not count:
+        raise ValueError(f"the page has no markers {start} and {end}")
+    return filled
+
+
+def rewrite(folders: dict[str, Path], docs: Path) -> None:
+    """Rewrite studies.md and its images from one results folder per model."""
+    studies = [
+        Study(folder / name, model)
+        for name in (*STUDIES, "labels")
+        for model, folder in folders.items()
+        if (folder / name / "run.json").exists()
+    ]
+    for model, folder in folders.items():
+        if not any(study.model == model for study in studies):
+            raise ValueError(f"{folder} holds no study")
+    page = (docs / "studies.md").read_text(encoding="utf-8")
+    page = fill(page, "claims", claims_section(studies))
+    page = fill(page, "results", "\n\n".join(map(study_section, studies)))
+    (docs / "images").mkdir(exist_ok=True)
+    for study in studies:
+        shutil.copyfile(study.folder / "figure.png", docs / "images" / study.image)
+    (docs / "studies.md").write_text(page, encoding="utf-8")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    for model in ("ridge", "forest"):
+        parser.add_argument(
+            f"--{model}", type=Path, required=True, metavar="DIR", help=f"the --out of {model} runs"
+        )
+    parser.add_argument("--docs", type=Path, default=Path(__file__).parents[1] / "docs")
+    arguments = parser.parse_args(argv)
+    try:
+        rewrite({"ridge": arguments.ridge, "forest": arguments.forest}, arguments.docs)
+    except (ValueError, OSError) as error:
+        parser.error(str(error))
+
+
+if __name__ == "__main__":
+    main()
