@@ -1,6 +1,7 @@
 """The two ways in which a `Tabular` policy is stored. `rows` here are rows of the matrix."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -115,19 +116,7 @@ class DenseMatrix(Matrix):
         return frozen(np.ascontiguousarray(self.array[distinct], np.float64)), places
 
     def _sweep(self, rows: Ints, table: Floats | Ints, index: Ints | None) -> Floats:
-        def sweep(block: slice) -> Floats:
-            some = None if index is None else index[block]
-            sums, lowest = dense_sweep(*self._readable(rows[block]), table, some)
-            for row in rows[block][~(np.abs(sums[:, 0] - 1) <= TOLERANCE) | (lowest < 0)]:
-                checks.distributions(_NAME, self.array[row : row + 1].astype(np.float64), row)
-            return sums[:, 1:]
-
-        parts = row_blocks(len(rows), self.shape[1])
-        if not self.native:
-            parts = blocks(len(rows), min(parts[0].stop, _TASK // self.shape[1]))
-        sums = np.concatenate(for_each(sweep, parts))
-        self.checked = self.checked or np.array_equal(rows, np.arange(self.shape[0]))
-        return sums
+        return sweep_together({_NAME: self}, rows, table, index)[0]
 
     def check(self) -> None:
         if not self.checked:
@@ -157,6 +146,31 @@ class DenseMatrix(Matrix):
     def _ragged(self, rows: Ints) -> Ragged:
         array, places = self._readable(rows)
         return Ragged(np.arange(len(array) + 1) * self.shape[1], None, array.ravel(), places)
+
+
+def sweep_together(
+    matrices: Mapping[str, DenseMatrix], rows: Ints, table: Floats | Ints, index: Ints | None
+) -> list[Floats]:
+    """Sweep matrices of one shape and type, checking each, under its name, in the same pass."""
+
+    def sweep(block: slice) -> list[Floats]:
+        arrays, places = zip(*(m._readable(rows[block]) for m in matrices.values()), strict=True)
+        sums, lowest = dense_sweep(
+            arrays, places[0], table, None if index is None else index[block]
+        )
+        for (name, matrix), own in zip(matrices.items(), sums, strict=True):
+            for row in rows[block][~(np.abs(own[:, 0] - 1) <= TOLERANCE) | (lowest < 0)]:
+                checks.distributions(name, matrix.array[row : row + 1].astype(np.float64), row)
+        return [own[:, 1:] for own in sums]
+
+    first = next(iter(matrices.values()))
+    parts = row_blocks(len(rows), first.shape[1])
+    if not first.native:
+        parts = blocks(len(rows), min(parts[0].stop, _TASK // first.shape[1]))
+    results = for_each(sweep, parts)
+    for matrix in matrices.values():
+        matrix.checked = matrix.checked or np.array_equal(rows, np.arange(matrix.shape[0]))
+    return [np.concatenate(pieces) for pieces in zip(*results, strict=True)]
 
 
 class SparseMatrix(Matrix):

@@ -134,7 +134,7 @@ class Uniform(Policy):
         index, ones = query.take(examples).index, checks.frozen(np.ones((1, self.n_actions)))
         rows = np.zeros(len(index), np.int64)
         parts = for_each(
-            lambda s: dense_sweep(ones, rows[s], query.table, index[s])[0][:, 1:],
+            lambda s: dense_sweep([ones], rows[s], query.table, index[s])[0][0][:, 1:],
             row_blocks(len(rows), self.n_actions),
         )
         marginals: Floats = (np.concatenate(parts) / self.n_actions)[kinds]

@@ -63,8 +63,8 @@ class Softmax(Policy):
         """Return the masses of `actions` on the scale at which a finished pass left `rows`."""
         logits = np.empty(len(actions))
         kernels.logits_at(rows.queries, self.keys, actions.copy(), logits)
-        # Only an excluded action can lie above the shift.
-        masses: Floats = np.exp2(np.minimum(logits - rows.shift, 0.0))
+        # Only an excluded action can lie further above the shift than that.
+        masses: Floats = np.exp2(np.minimum(logits - rows.shift, kernels.HEADROOM))
         return masses
 
     def _score(self, actions: Ints, query: Query | None) -> Scored:

@@ -1,6 +1,7 @@
 """Policies given as a table of probabilities."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
-from mdr_bench.data.matrices import DenseMatrix, Matrix, SparseMatrix
+from mdr_bench.data.matrices import DenseMatrix, Matrix, SparseMatrix, sweep_together
 from mdr_bench.data.policy import ByAction, ByRow, Policy, Scored, width
 from mdr_bench.data.query import Query, distinct_rows
 from mdr_bench.kernels.threads import for_each
@@ -112,6 +113,28 @@ class Tabular(Policy):
 
     def _dense(self, n_rows: int) -> Floats:
         return self._matrix.dense(self._row_numbers(n_rows))
+
+
+def score_all(
+    policies: Mapping[str, Policy], actions: Ints, query: Query | None
+) -> dict[str, Scored]:
+    """Score each policy, naming it in errors. Dense ones that are alike share a single pass."""
+    dense = {
+        f"{name}: probabilities": matrix
+        for name, policy in policies.items()
+        if isinstance(policy, Tabular) and not policy._shared and policy._rows is None
+        if isinstance(matrix := policy._matrix, DenseMatrix) and matrix.native
+    }
+    alike = len(dense) == len(policies) and len({m.array.dtype for m in dense.values()}) == 1
+    if query is not None and alike:
+        marginals = sweep_together(dense, np.arange(len(actions)), query.table, query.index)
+        pairs = zip(policies.items(), marginals, strict=True)
+        return {name: Scored(policy._lookup(actions), own) for (name, policy), own in pairs}
+    scored = {}
+    for name, policy in policies.items():
+        with checks.naming(name):
+            scored[name] = policy._score(actions, query)
+    return scored
 
 
 def as_policy(name: str, policy: Any) -> Policy:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.policy import Policy
 from mdr_bench.data.query import Query
+from mdr_bench.data.tabular import score_all
 from mdr_bench.kernels.threads import blocks, checkpoint
 
 #: Above this, whatever underflowed inside a sum is far too small to matter.
@@ -25,10 +25,9 @@ class Passes(NamedTuple):
 
 def score_policies(policies: Mapping[str, Policy], actions: Ints, query: Query | None) -> Passes:
     """Read each policy once. Rows are rescaled where the last policy's marginal underflows."""
-    probability, marginals = {}, {}
-    for name, policy in policies.items():
-        with checks.naming(name):
-            probability[name], marginals[name] = policy._score(actions, query)
+    scored = score_all(policies, actions, query)
+    probability = {name: own.probability for name, own in scored.items()}
+    marginals = {name: own.marginals for name, own in scored.items()}
     last = marginals[next(reversed(marginals))]
     log_scale = np.zeros(last.shape)
     if query is not None and not query.fixed:

@@ -1,7 +1,8 @@
 """Softmax policies, a tile of logits at a time, so that no row is ever held whole.
 
-Logits are in base 2: the caller multiplies the queries by β / ln 2. Each row keeps a `shift`, its
-largest logit so far, and its sums are rescaled whenever that rises, so nothing overflows.
+Logits are in base 2: the caller multiplies the queries by β / ln 2. Each row keeps a `shift`, one of
+its logits that no other so far exceeds by much, and its sums are rescaled whenever that has to
+rise, so nothing overflows.
 
 A row may exclude a uniformly random set of actions, which is never stored either: walking the
 actions in order, each is excluded with probability (still to exclude) / (actions left).
@@ -19,12 +20,15 @@ from mdr_bench.kernels.sweep import accumulate, aligned_zeros, finish, new_sums,
 
 #: Actions in a tile, and rows whose logits are computed together from one read of the keys.
 TILE, GROUP = 256, 4
+#: How far a logit may lie above its row's shift.
+HEADROOM = 32.0
 
 
 class Rows(NamedTuple):
     """A block of rows on its way through the actions."""
 
     queries: Array  # (rows padded to a multiple of GROUP, rank)
+    lengths: Array  # (rows,), of the queries
     seeds: Array  # (rows,), of the excluded sets
     to_exclude: Array  # (rows,), counts down
     shift: Array  # (rows,)
@@ -39,17 +43,23 @@ def start_rows(queries: Array, seeds: Array, n_excluded: int) -> Rows:
     padded[:n_rows] = queries
     shift = np.full(n_rows, np.finfo(np.float64).min)
     buffers = aligned_zeros(rank + 1, TILE), aligned_zeros(GROUP, TILE)
-    return Rows(padded, seeds.copy(), np.full(n_rows, n_excluded), shift, *buffers)
+    lengths = np.sqrt(np.einsum("ik,ik->i", queries, queries) + 1e-300) * (1 + 1e-9)
+    return Rows(padded, lengths, seeds.copy(), np.full(n_rows, n_excluded), shift, *buffers)
 
 
 @helper
-def _pack(keys: Array, first: int, count: int, packed: Array) -> None:
-    rank = keys.shape[1]
+def _pack(keys: Array, first: int, count: int, packed: Array) -> float:
+    """Transpose a tile of keys. Return the length of the longest, or a little more."""
+    rank, longest = keys.shape[1], 1e-300
     for a in range(count):
+        square = 0.0
         for k in range(rank):
             packed[k, a] = keys[first + a, k]
+            square += packed[k, a] ** 2
+        longest = max(longest, square)
     for a in range(TILE):
         packed[rank, a] = 0.0 if a < count else -np.inf
+    return float(np.sqrt(longest))
 
 
 @helper
@@ -86,8 +96,11 @@ def _exclude(
 
 
 @helper
-def _raise_shift(logits: Array, member: int, count: int, shift: Array, i: int) -> float:
+def _raise_shift(logits: Array, count: int, bound: float, shift: Array, i: int) -> float:
     """Raise a row's shift to cover this tile. Return the factor that rescales its earlier sums."""
+    if bound - shift[i] < HEADROOM:
+        return 1.0
+    member = i % GROUP
     high = simd.fetch(logits, member, 0, WIDE)
     for column in range(WIDE, count, WIDE):
         high = simd.maximum(high, simd.fetch(logits, member, column, WIDE))
@@ -102,17 +115,17 @@ def _raise_shift(logits: Array, member: int, count: int, shift: Array, i: int) -
 def _sweep(
     rows: Rows, keys: Array, table: Array, index: Array | None, start: int, stop: int, sums: Array
 ) -> None:
-    queries, seeds, to_exclude, shift, packed, logits = rows
+    queries, lengths, seeds, to_exclude, shift, packed, logits = rows
     for first in range(start, stop, TILE):
         count = min(TILE, stop - first)
-        _pack(keys, first, count, packed)
+        longest = _pack(keys, first, count, packed)
         for i in range(len(shift)):
             member = i % GROUP
             if member == 0:
                 _fill_logits(queries, i, packed, count, logits)
             if to_exclude[i]:
                 to_exclude[i] = _exclude(seeds[i], to_exclude[i], first, len(keys), logits, member)
-            factor = _raise_shift(logits, member, count, shift, i)
+            factor = _raise_shift(logits, count, lengths[i] * longest, shift, i)
             if factor != 1.0:
                 for j in range(sums.shape[1]):
                     sums[i, j] *= factor
@@ -149,17 +162,17 @@ def _sample(
 ) -> None:
     # A draw moves to this tile with probability (its mass) / (mass so far). That is the same as
     # moving when the mass so far passes a threshold, drawn at the last move as (mass then) / u.
-    queries, seeds, to_exclude, shift, packed, logits = rows
+    queries, lengths, seeds, to_exclude, shift, packed, logits = rows
     for first in range(start, stop, TILE):
         count = min(TILE, stop - first)
-        _pack(keys, first, count, packed)
+        longest = _pack(keys, first, count, packed)
         for i in range(len(shift)):
             member = i % GROUP
             if member == 0:
                 _fill_logits(queries, i, packed, count, logits)
             if to_exclude[i]:
                 to_exclude[i] = _exclude(seeds[i], to_exclude[i], first, len(keys), logits, member)
-            factor = _raise_shift(logits, member, count, shift, i)
+            factor = _raise_shift(logits, count, lengths[i] * longest, shift, i)
             offset, running = simd.fill(shift[i], WIDE), simd.fill(0.0, WIDE)
             for column in range(0, count, WIDE):
                 masses = simd.exp2(simd.fetch(logits, member, column, WIDE) - offset)

@@ -10,7 +10,7 @@ One sweep serves two purposes, told apart by `index`:
 Each sum is kept as `NARROW` partial sums. Slot 0 of `sums` is the policy's total mass.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,9 @@ from mdr_bench.kernels.threads import blocks, checkpoint, thread_count
 
 #: Actions in one kernel call: short enough for Ctrl-C, and a multiple of every tile.
 SPAN = 1 << 16
-_CACHE_BYTES = 1 << 18
+#: Long, as memory is only fast in long runs; yet the table's tile stays in the last-level cache.
+DENSE_TILE = 1 << 13
+_AHEAD = 256
 
 
 def _times_factor(mass: Any, table: Array, k: int, entry: int, column: int) -> Any:
@@ -57,27 +59,30 @@ def accumulate(
 
 @kernel
 def _dense(
-    policy: Array,
+    policies: tuple[Array, ...],
     rows: Array,
     table: Array,
     index: Array | None,
     start: int,
     stop: int,
-    tile: int,
-    sums: Array,
+    sums: tuple[Array, ...],
     lowest: Array,
 ) -> None:
-    for first in range(start, stop, tile):
-        last = min(first + tile, stop)
+    for first in range(start, stop, DENSE_TILE):
+        last = min(first + DENSE_TILE, stop)
         for i in range(len(rows)):
             row, following = rows[i], rows[min(i + 1, len(rows) - 1)]
             low = simd.fill(lowest[i], WIDE)
             for column in range(first, last, WIDE):
-                # The hardware cannot guess the jump to the next row, so that row is asked for.
-                simd.prefetch(policy, following, column)
-                mass = simd.load(policy, row, column)
-                low = simd.minimum(mass, low)
-                accumulate(mass, table, index, i, column, sums)
+                # The hardware cannot guess the jump to the next row, so it is told what comes.
+                ahead = (row, column + _AHEAD)
+                if column + _AHEAD >= last:
+                    ahead = (following, column + _AHEAD - last + first)
+                for p in range(len(policies)):
+                    simd.prefetch(policies[p], ahead[0], ahead[1])
+                    mass = simd.load(policies[p], row, column)
+                    low = simd.minimum(mass, low)
+                    accumulate(mass, table, index, i, column, sums[p])
             lowest[i] = simd.smallest(low)
 
 
@@ -102,7 +107,7 @@ def finish(sums: Array) -> Array:
 def row_blocks(n_rows: int, work_per_row: int) -> list[slice]:
     """Cut rows into blocks that share a pass over the table, and balance across threads."""
     share = -(-n_rows // (4 * thread_count()))
-    return blocks(n_rows, max(min(share, 256), min(4096, (1 << 20) // max(work_per_row, 1)), 32))
+    return blocks(n_rows, max(min(share, 512), min(4096, (1 << 20) // max(work_per_row, 1)), 32))
 
 
 def spans(n_actions: int) -> Iterator[tuple[int, int]]:
@@ -113,16 +118,15 @@ def spans(n_actions: int) -> Iterator[tuple[int, int]]:
 
 
 def dense_sweep(
-    policy: Array, rows: Array, table: Array, index: Array | None
-) -> tuple[Array, Array]:
-    """Sweep ``policy[rows]``. Return the sums, and for each row its lowest entry or zero.
+    policies: Sequence[Array], rows: Array, table: Array, index: Array | None
+) -> tuple[list[Array], Array]:
+    """Sweep the same rows of policies of one shape and type, which share each read of the table.
 
-    With the total mass in the sums, that is all it takes to validate the rows.
+    Return each one's sums, and for each row its lowest entry in any of them, or zero. With the
+    total mass in the sums, that is all it takes to validate the rows.
     """
-    sums, lowest = new_sums(len(rows), table, index), np.zeros(len(rows))
-    # A tile of the table stays in the second-level cache while all the rows pass over it.
-    tile = int(np.clip(_CACHE_BYTES // (8 * max(len(table), 1)) // 256 * 256, 512, 2048))
-    for start, stop in spans(policy.shape[1]):
-        _dense(policy, rows, table, index, start, stop, tile, sums, lowest)
+    sums, lowest = tuple(new_sums(len(rows), table, index) for _ in policies), np.zeros(len(rows))
+    for start, stop in spans(policies[0].shape[1]):
+        _dense(tuple(policies), rows, table, index, start, stop, sums, lowest)
     with np.errstate(invalid="ignore", over="ignore"):
-        return finish(sums), lowest
+        return [finish(each) for each in sums], lowest
