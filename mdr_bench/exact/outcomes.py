@@ -1,0 +1,144 @@
+"""A score's exact distribution: every outcome is a row of a log, and `evaluate` scores it."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.embedding import Embedding
+from mdr_bench.data.log import Log
+from mdr_bench.data.memory import require_memory
+from mdr_bench.data.tabular import Tabular
+from mdr_bench.estimation.estimators import NAMES, PAPER, resolve
+from mdr_bench.estimation.evaluate import evaluate
+from mdr_bench.estimation.predictions import Predictions
+from mdr_bench.estimation.terms import Terms
+from mdr_bench.exact.tables import Tables
+
+#: A name, or a function that gives one score a row.
+Spec = str | Callable[[Terms], ArrayLike]
+_NOT_A_MEAN = (
+    "so it is not a mean of independent scores, and has no closed form. There is one for "
+    f"{', '.join(PAPER)}, switch-dr:λ, dros:λ, and any function that scores each row by itself"
+)
+
+
+class Outcomes(NamedTuple):
+    """Rows of a log, and the probability that a logged row is each."""
+
+    context: Ints
+    action: Ints
+    embedding: Ints
+    reward: Floats
+    probability: Floats
+
+    def take(self, rows: Ints) -> "Outcomes":
+        """Return some rows."""
+        return Outcomes._make(column[rows] for column in self)
+
+
+def score_moments(tables: Tables, estimator: Spec, q_hat: Floats | None) -> tuple[float, float]:
+    """Return the mean and the variance of one score."""
+    name, outcomes = resolve(estimator).name, _enumerate(tables)
+    built_in = isinstance(estimator, str) and name.partition(":")[0] in NAMES
+    if built_in and name in NAMES and name not in PAPER:
+        raise ValueError(
+            f"estimator: {name} normalises, tunes or fits itself on the whole log, {_NOT_A_MEAN}"
+        )
+
+    def score(rows: Outcomes, model: Floats | None = q_hat) -> Floats:
+        return _score(tables, rows, estimator, np.zeros(tables.q.shape) if model is None else model)
+
+    scores = score(outcomes)
+    if not built_in:
+        _probe(name, score, outcomes, scores, tables if q_hat is None else None)
+    elif q_hat is None and name not in ("ips", "mips"):
+        raise _needs_model(name)
+    if not (finite := np.isfinite(scores)).all():
+        x, a, e = (column[np.argmin(finite)] for column in outcomes[:3])
+        raise ValueError(
+            f"estimator: {name} gives the score {scores[np.argmin(finite)]} to context {x}, "
+            f"action {a} and embedding {e}"
+        )
+    mean = float(np.sum(outcomes.probability * scores))
+    return mean, float(np.sum(outcomes.probability * (scores - mean) ** 2))
+
+
+def _needs_model(name: str) -> ValueError:
+    return ValueError(f"q_hat is missing: {name} uses a reward model")
+
+
+def _probe(
+    name: str,
+    score: Callable[..., Floats],
+    outcomes: Outcomes,
+    scores: Floats,
+    without_model: Tables | None,
+) -> None:
+    """A function cannot be read, but it can be asked again: in other company, with another q̂."""
+    sizes, rng = np.nan_to_num(np.abs(scores), posinf=0), np.random.default_rng(0)
+    slack = 1e-9 * max(sizes.max(), np.abs(outcomes.reward).max())
+
+    def differ(found: Floats, expected: Floats) -> bool:
+        return not np.allclose(found, expected, rtol=0, atol=slack, equal_nan=True)
+
+    rising = np.argsort(sizes)[-max(np.count_nonzero(sizes), 1) :]
+    for rows in (rising[-1:], rising[: len(rising) // 2 + 1], rng.integers(len(sizes), size=37)):
+        if differ(score(outcomes.take(rows)), scores[rows]):
+            raise ValueError(
+                f"estimator: the score that {name} gives a row depends on the other rows or on "
+                f"chance, {_NOT_A_MEAN}"
+            )
+    if without_model is not None:
+        other = (1 + rng.random(without_model.q.shape)) * (1 + np.abs(without_model.q).max())
+        if differ(score(outcomes, other), scores):
+            raise _needs_model(name)
+
+
+def _enumerate(tables: Tables) -> Outcomes:
+    """List what the behavior policy can log. A noisy outcome is two rows, at q + σ and q − σ."""
+    probability = (tables.context[:, None] * tables.behavior)[:, :, None] * tables._joint
+    cells = x, a, e = np.nonzero(probability)
+    once = Outcomes(x, a, e, tables.q[cells], probability[cells])
+    if not (noise := np.sqrt(tables.noise_variance[cells])).any():
+        return once
+    twice = once.take(np.tile(np.arange(len(x)), 2))
+    return twice._replace(
+        reward=twice.reward + np.concatenate([noise, -noise]), probability=twice.probability / 2
+    )
+
+
+def _score(tables: Tables, rows: Outcomes, estimator: Spec, q_hat: Floats) -> Floats:
+    x, a, e = rows[:3]
+    # The baseline is over all the target's outcomes, those that are never logged included.
+    by_action = (tables._joint * q_hat).sum(axis=2)
+    baseline = (tables.target * by_action).sum(axis=1)
+    categories = np.column_stack(np.unravel_index(e, tables.embedding.shape[2:]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        (estimate,) = evaluate(
+            Log(a, rows.reward, x, categories, np.minimum(tables.behavior[x, a], 1)),
+            target=Tabular(tables.target, rows=x),
+            behavior=Tabular(tables.behavior, rows=x),
+            embedding=_embedding(tables, rows),
+            model=Predictions(baseline[x], by_action[x, a], q_hat[x, a, e]),
+            estimators=[estimator],
+        ).values()
+    return estimate.scores
+
+
+def _embedding(tables: Tables, rows: Outcomes) -> Embedding:
+    """Return the most specific kind that describes p(e|x,a), as its user would have chosen."""
+    first, axes = tables.embedding[0], range(1, tables.embedding.ndim - 1)
+    if (tables.embedding == first).all():
+        margins = [first.sum(axis=tuple(set(axes) - {axis})) for axis in axes]
+        if np.isin(first, (0, 1)).all():
+            return Embedding.from_codes(np.column_stack([p.argmax(axis=1) for p in margins]))
+        product = reduce(lambda p, q: np.einsum("a...,ac->a...c", p, q), margins)
+        if np.allclose(product, first, rtol=1e-14, atol=0):
+            return Embedding.from_probabilities(margins)
+    n_rows = len(rows.action)
+    require_memory(8 * n_rows * len(first), f"the likelihoods of {n_rows:,} outcomes")
+    return Embedding.from_likelihood(tables._joint[rows.context, :, rows.embedding])
