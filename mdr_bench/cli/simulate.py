@@ -1,0 +1,45 @@
+"""`mdr-bench simulate`."""
+
+import os
+import shlex
+import subprocess
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def simulate(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the files.")],
+    rows: Annotated[int, typer.Option(min=100, max=10**7, help="Rows in the log.")] = 10_000,
+    seed: Annotated[int, typer.Option(min=0, help="Seed of the shop and its log.")] = 0,
+    force: Annotated[bool, typer.Option("--force", help="Replace files that differ.")] = False,
+) -> None:
+    """Write example files for evaluate, and print the command to try on them."""
+    from mdr_bench.files.example import shop_example
+    from mdr_bench.report.text import printable
+
+    example = shop_example(rows, seed)
+    folder = out.expanduser()
+    contents = {folder / name: table.write_csv().encode() for name, table in example.tables.items()}
+    # log.csv may well be someone's real log, so check every file before writing any.
+    for path, content in contents.items():
+        if not force and path.exists() and path.read_bytes() != content:
+            raise ValueError(f"{path} exists. Choose another --out, or replace it with --force.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, content in contents.items():
+        path.write_bytes(content)
+
+    def argument(name: str) -> str:
+        path = str(folder / name)
+        return os.path.join(os.curdir, path) if path.startswith("-") else path
+
+    command = ["mdr-bench", "evaluate", argument("log.csv")]
+    for option in ("items", "target", "behavior"):
+        command += [f"--{option}", argument(f"{option}.csv")]
+    command += ["--embedding", "category,brand", "--context", "segment,visits"]
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    print(f"Wrote {', '.join(example.tables)} to {printable(folder)}")
+    print(f"True value of the target policy: {example.target_value:.4f}")
+    print(f"True value of the behavior policy: {example.behavior_value:.4f}")
+    print(f"Estimate the first from the log:\n\n{printable(join(command))}")

@@ -1,0 +1,115 @@
+"""Tables whose columns have types already: Parquet files, and Polars and pandas frames."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mdr_bench.files.table import Request, Table, require_room
+
+_POSITION = "row {} (counting from 0)"
+
+
+def read_parquet(path: Path, name: str, request: Request) -> Table:
+    """Read a Parquet file, or a folder of them as Spark and Arrow write it."""
+    try:
+        if path.is_dir():
+            parts = sorted(p for p in path.rglob("*.parquet") if p.is_file() and _shown(p, path))
+            if not parts:
+                raise ValueError(f"{name} is a folder with no Parquet files in it.")
+            frame = pl.scan_parquet(parts, glob=False, hive_partitioning=True)
+        else:
+            frame = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+        table = read_polars(frame, name, request)
+    except pl.exceptions.PolarsError as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"{name} cannot be read as Parquet: {cause}") from None
+    table.row_numbers, table.row_label = range(1, len(table) + 1), "row {}"
+    return table
+
+
+def _shown(part: Path, folder: Path) -> bool:
+    return not any(step.startswith(("_", ".")) for step in part.relative_to(folder).parts)
+
+
+def read_polars(frame: pl.LazyFrame, name: str, request: Request) -> Table:
+    """Collect the requested columns and no others."""
+    header = frame.collect_schema().names()
+    places = request.locate(header, name)
+    require_room(name, frame.select(pl.len()).collect().item(), len(places))
+    chosen = frame.select(pl.nth(sorted(set(places.values())))).collect()
+    columns = {column: chosen[header[place]] for column, place in places.items()}
+    for column, values in columns.items():
+        if values.dtype == pl.Object:
+            columns[column] = text_column(values)
+        elif values.dtype == pl.Binary:
+            columns[column] = _from_bytes(values)
+    return Table(name, header, columns, range(chosen.height), _POSITION)
+
+
+def _from_bytes(values: pl.Series) -> pl.Series:
+    """Older writers store text as bytes; bytes that are not text, such as UUIDs, become hex."""
+    try:
+        return values.cast(pl.String)
+    except pl.exceptions.PolarsError:
+        return values.bin.encode("hex")
+
+
+def read_pandas(frame: Any, name: str, request: Request) -> Table:
+    """Convert the requested columns without PyArrow. A named index counts as a column."""
+    levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
+    header = [str(column) for column in (*frame.columns, *levels)]
+    places = request.locate(header, name)
+    require_room(name, len(frame), len(places))
+    width = frame.shape[1]
+    columns = {
+        column: _from_pandas(
+            frame.iloc[:, place]
+            if place < width
+            else frame.index.get_level_values(levels[place - width]).to_series()
+        )
+        for column, place in places.items()
+    }
+    return Table(name, header, columns, range(len(frame)), _POSITION)
+
+
+def _from_pandas(column: Any) -> pl.Series:
+    missing = np.flatnonzero(column.isna().to_numpy())
+    dtype = column.dtype
+    if dtype.name == "category" and len(dtype.categories):
+        codes = pl.Series(column.cat.codes.to_numpy()).scatter(missing, None)
+        labels = _from_pandas(dtype.categories.to_series()).cast(pl.String)
+        return labels.cast(pl.Categorical).gather(codes)
+    if dtype.kind == "M":
+        moments = column.dt.tz_convert(None) if getattr(dtype, "tz", None) else column
+        return pl.Series(moments.to_numpy(dtype="datetime64[us]"))
+    if dtype.kind == "m":
+        return pl.Series(column.to_numpy(dtype="timedelta64[us]"))
+    if dtype.kind in "biuf":
+        values = column.fillna(False if dtype.kind == "b" else 0) if len(missing) else column
+        array = values.to_numpy(dtype=getattr(dtype, "numpy_dtype", None), copy=True)
+        return pl.Series(array).scatter(missing, None)
+    cells = column.to_numpy(dtype=object, copy=True)
+    cells[missing] = None
+    return text_column(cells)
+
+
+def text_column(cells: Iterable[Any]) -> pl.Series:
+    """Write Python values of mixed types as a CSV file would hold them."""
+    texts = [cell if cell is None or type(cell) is str else _text(cell) for cell in cells]
+    return pl.Series(texts, dtype=pl.String)
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, bool | np.bool_):
+        return str(cell).lower()
+    if isinstance(cell, list | tuple | np.ndarray):
+        return json.dumps(np.asarray(cell, dtype=object).tolist(), default=_plain)
+    return str(cell)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.number) else str(value)

@@ -1,0 +1,196 @@
+"""Evaluate the dictionaries and arrays of the Open Bandit Pipeline (OBP)."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mdr_bench.data.checks import Ints, naming
+from mdr_bench.data.embedding import Embedding
+from mdr_bench.data.log import Log
+from mdr_bench.data.tabular import Tabular
+from mdr_bench.estimation.evaluate import evaluate
+from mdr_bench.estimation.predictions import Predictions
+from mdr_bench.estimation.results import Evaluation
+
+
+def evaluate_obp(
+    bandit_feedback: Mapping[str, Any],
+    action_dist: ArrayLike,
+    *,
+    estimated_rewards_by_reg_model: ArrayLike | None = None,
+    behavior: Any = None,
+    embedding: Embedding | None = None,
+    action_features: ArrayLike | None = None,
+    model: Any = None,
+    estimators: Sequence[Any] | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+) -> Evaluation:
+    """Estimate a policy's value from OBP's ``bandit_feedback`` and ``action_dist``.
+
+    Row i is scored with ``action_dist[i, :, position[i]]``, and the reward model sees the position.
+
+    Parameters
+    ----------
+    bandit_feedback : dict
+        Needs ``action`` and ``reward``. Also uses ``position``, ``context``, ``pscore``, ``pi_b``,
+        ``action_context``, and ``action_embed`` with ``p_e_a`` (|A|, C, d_e).
+    action_dist : (n, |A|, len_list) array
+        The target policy.
+    estimated_rewards_by_reg_model : (n, |A|, len_list) array, optional
+        Predictions q̂(x, a), in place of `model`.
+    behavior : policy or (n, |A|, len_list) array, optional
+        In place of ``pi_b``.
+    embedding : Embedding, optional
+        In place of ``p_e_a``.
+    action_features : (|A|, d) array, optional
+        By default ``action_context``, unless that only restates the embedding or the action.
+    model, estimators, level, seed
+        As in `evaluate`; the default model is ``"ridge"``.
+
+    Examples
+    --------
+    >>> feedback = {
+    ...     "action": [0, 1] * 50,
+    ...     "position": [0, 0, 1, 1] * 25,
+    ...     "reward": [1, 0, 0, 1] * 25,
+    ...     "pscore": [0.5] * 100,
+    ... }
+    >>> action_dist = np.tile([[0.9, 0.3], [0.1, 0.7]], (100, 1, 1))
+    >>> round(evaluate_obp(feedback, action_dist)["ips"].value, 3)
+    0.8
+    """
+    if not isinstance(bandit_feedback, Mapping):
+        raise ValueError(f"bandit_feedback must be a dict, not {type(bandit_feedback).__name__}.")
+    given = {key: value for key, value in bandit_feedback.items() if value is not None}
+    for key in ("action", "reward"):
+        if key not in given:
+            raise ValueError(f"bandit_feedback has no {key!r}; its keys are {list(given)}.")
+    if "slate_id" in given:
+        raise ValueError("bandit_feedback holds slates, whose rows are not independent decisions.")
+    codes = given.get("action_embed")
+    if embedding is None and codes is not None and "p_e_a" in given:
+        embedding = Embedding.from_probabilities(_embedding_table(given["p_e_a"]))
+    elif embedding is None and codes is not None:
+        warnings.warn(
+            "action_embed is not used: it needs p_e_a, or an embedding such as "
+            "Embedding.from_codes(item_categories).",
+            stacklevel=2,
+        )
+        codes = None
+    log = Log(action=given["action"], reward=given["reward"], context=given.get("context"))
+    target = _cube(action_dist, "action_dist", len(log), given.get("n_actions"))
+    n_actions, n_positions = target.shape[1:]
+    position = _positions(given.get("position"), len(log), n_positions)
+    context = log.context
+    if n_positions > 1:
+        slots = np.eye(n_positions)[position]
+        context = slots if context is None else np.hstack([context, slots])
+    log = Log(
+        action=log.action,
+        reward=log.reward,
+        context=context,
+        embedding=codes,
+        propensity=given.get("pscore"),
+    )
+    name = "behavior" if behavior is not None else "pi_b"
+    behavior = given.get("pi_b") if behavior is None else behavior
+    if not hasattr(behavior, "n_actions") and np.ndim(behavior) == 3:
+        behavior = _policy(_cube(behavior, name, len(log), n_actions, n_positions), position, name)
+    policy = _policy(target, position, "action_dist")
+    if estimated_rewards_by_reg_model is not None:
+        if model is not None:
+            raise ValueError("Give either model or estimated_rewards_by_reg_model, not both.")
+        model = _predictions(estimated_rewards_by_reg_model, target, position, log.action)
+    elif action_features is None and "p_e_a" not in given:
+        action_features = _informative(given.get("action_context"))
+    return evaluate(
+        log,
+        target=policy,
+        behavior=behavior,
+        embedding=embedding,
+        action_features=action_features,
+        model="ridge" if model is None else model,
+        estimators=estimators,
+        level=level,
+        seed=seed,
+    )
+
+
+def _embedding_table(p_e_a: ArrayLike) -> NDArray[Any]:
+    table = np.asarray(p_e_a)
+    if table.ndim != 3:
+        raise ValueError(f"p_e_a must have shape (actions, categories, dims), not {table.shape}.")
+    return table.transpose(0, 2, 1)
+
+
+def _cube(
+    values: ArrayLike, name: str, n_rows: int, n_actions: int | None, n_positions: int | None = None
+) -> NDArray[Any]:
+    cube = np.asarray(values)
+    cube = cube[:, :, None] if cube.ndim == 2 else cube
+    wanted = (n_rows, n_actions, n_positions)
+    if cube.ndim != 3 or any(w not in (None, s) for w, s in zip(wanted, cube.shape, strict=True)):
+        shape = f"({n_rows}, {n_actions or 'n_actions'}, {n_positions or 'len_list'})"
+        raise ValueError(f"{name} must have shape {shape}, not {np.shape(values)}.")
+    return cube
+
+
+def _positions(given: ArrayLike | None, n_rows: int, n_positions: int) -> Ints:
+    if given is None:
+        if n_positions != 1:
+            raise ValueError(
+                f"action_dist has {n_positions} positions, but bandit_feedback has no 'position'."
+            )
+        return np.zeros(n_rows, dtype=np.int64)
+    position = np.asarray(given)
+    if position.shape != (n_rows,):
+        raise ValueError(f"position must have shape ({n_rows},), not {position.shape}.")
+    bad = ~np.isin(position, np.arange(n_positions))
+    if bad.any():
+        row = int(bad.argmax())
+        raise ValueError(
+            f"position, row {row}: {position[row]} is not one of action_dist's positions, "
+            f"0 to {n_positions - 1}."
+        )
+    return position.astype(np.int64)
+
+
+def _at_position(cube: NDArray[Any], position: Ints) -> NDArray[Any]:
+    return cube[:, :, 0] if cube.shape[2] == 1 else cube[np.arange(len(cube)), :, position]
+
+
+def _policy(cube: NDArray[Any], position: Ints, name: str) -> Tabular:
+    with naming(name):
+        if cube.strides[0] == 0:  # One policy broadcast over the rows need not be spelled out.
+            return Tabular(cube[0].T, rows=position)
+        return Tabular(_at_position(cube, position))
+
+
+def _predictions(
+    values: ArrayLike, target: NDArray[Any], position: Ints, action: Ints
+) -> Predictions:
+    name = "estimated_rewards_by_reg_model"
+    rewards = _at_position(_cube(values, name, *target.shape), position)
+    if action.max() >= rewards.shape[1]:
+        row = int(np.argmax(action >= rewards.shape[1]))
+        raise ValueError(f"action, row {row}: {action[row]} is not below {rewards.shape[1]}.")
+    taken = rewards[np.arange(len(action)), action]
+    baseline = np.einsum("ia,ia->i", _at_position(target, position), rewards, dtype=np.float64)
+    return Predictions(baseline=baseline, at_action=taken, at_embedding=taken)
+
+
+def _informative(action_context: ArrayLike | None) -> NDArray[Any] | None:
+    """Leave out the identity matrix with which OBP stands for "no item features"."""
+    if action_context is None:
+        return None
+    features = np.asarray(action_context)
+    is_identity = (
+        features.shape == (len(features),) * 2
+        and np.count_nonzero(features) == len(features)
+        and (features.diagonal() == 1).all()
+    )
+    return None if is_identity else features

@@ -1,0 +1,156 @@
+"""The columns read from one file or frame, and how to point at a cell of it."""
+
+import difflib
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from mdr_bench.data.memory import require_memory
+
+Notify = Callable[[str], None]
+
+MAX_ROWS = 100_000_000
+# What a row costs from reading to the last estimate, and what each of its cells adds.
+_ROW_BYTES, _CELL_BYTES = 120, 16
+# Spaces of all kinds, and the invisible padding that exports leave around a value.
+PADDING = " \t\r\n\0\ufeff\u00a0\u200b\u202f\u3000"
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read from a source.
+
+    `known` holds words from the other sources, which tell one code page from another.
+    """
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+    everything: bool = False
+    encoding: str | None = None
+    known: frozenset[str] = frozenset()
+
+    def matches(self, cells: Iterable[str]) -> int:
+        """Count the required names among some cells."""
+        return len({fold(name) for name in self.required} & {fold(cell) for cell in cells})
+
+    def locate(self, header: Sequence[str], source: str) -> dict[str, int]:
+        """Map each column to read to its place in the header."""
+        folded = [fold(cell) for cell in header]
+        names = [*self.required, *self.optional]
+        if self.everything:
+            asked = {fold(name) for name in names}
+            names += [c.strip(PADDING) for c in header if is_named(c) and fold(c) not in asked]
+        places = {}
+        for name in names:
+            found = [i for i, cell in enumerate(header) if cell.strip(PADDING) == name]
+            found = found or [i for i, cell in enumerate(folded) if cell == fold(name)]
+            if len(found) > 1:
+                raise ValueError(
+                    f"{source}: columns {found[0] + 1} and {found[1] + 1} are both named "
+                    f"{quote(name)}. Rename one."
+                )
+            if found:
+                places[name] = found[0]
+            elif name in self.required:
+                raise ValueError(no_such_column(source, name, header))
+        return places
+
+
+@dataclass(eq=False)
+class Table:
+    """Columns under the names they were asked for, with the user's own row numbers."""
+
+    name: str
+    header: Sequence[str]
+    columns: dict[str, pl.Series]
+    row_numbers: Sequence[int] | NDArray[Any]
+    row_label: str = "row {}"
+    separator: str | None = None
+    guessed_encoding: bool = False
+    notices: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def row(self, index: int) -> str:
+        """Name a row as the user's own tool would."""
+        return self.row_label.format(self.row_numbers[index])
+
+    def cell(self, column: str, index: int) -> str:
+        """Name a cell."""
+        return f"{self.name}, {self.row(index)}, column {quote(column)}"
+
+    def value(self, column: str, index: int) -> str:
+        """Quote a cell as it was written."""
+        value = self.columns[column][index]
+        return "an empty cell" if value is None else quote(value)
+
+    def refuse(self, column: str, bad: pl.Series | NDArray[np.bool_], cause: str) -> None:
+        """Raise for the first row that `bad` marks, if any; `cause` follows the cell's value."""
+        rows = np.flatnonzero(bad.fill_null(False) if isinstance(bad, pl.Series) else bad)
+        if len(rows):
+            first = int(rows[0])
+            more = f" {len(rows):,} rows have this fault." if len(rows) > 1 else ""
+            raise ValueError(
+                f"{self.cell(column, first)}: {self.value(column, first)} {cause}{more}"
+            )
+
+
+def fold(name: str) -> str:
+    """Reduce a column name to what tells it from others: not its case, nor its spacing."""
+    return " ".join(unicodedata.normalize("NFKC", name).strip(PADDING).casefold().split())
+
+
+def is_named(cell: str) -> bool:
+    """Tell a column's name from the blank or placeholder above a saved index."""
+    name = fold(cell)
+    return bool(name) and not name.startswith(("unnamed: ", "__index_level_", "__unnamed__"))
+
+
+def quote(value: object) -> str:
+    """Quote a user's value for a message: short, and with control characters spelled out."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(values: Sequence[object], limit: int = 12) -> str:
+    """Quote the first few values."""
+    rest = f" and {len(values) - limit:,} more" if len(values) > limit else ""
+    return ", ".join(quote(value) for value in values[:limit]) + rest
+
+
+def count(number: int, noun: str) -> str:
+    """Write a number with its noun."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def nearest(name: str, names: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """Return the name that `name` most likely stands for."""
+    folded = {fold(other): other.strip(PADDING) for other in names if is_named(other)}
+    close = difflib.get_close_matches(fold(name), folded, n=1, cutoff=cutoff)
+    return folded[close[0]] if close else None
+
+
+def no_such_column(source: str, name: str, header: Sequence[str]) -> str:
+    """Say that a column is missing, and which one may be meant."""
+    names = [cell.strip(PADDING) for cell in header if is_named(cell)]
+    close = nearest(name, names)
+    hint = f" Did you mean {quote(close)}?" if close else ""
+    return f"{source} has no column {quote(name)}.{hint} Its columns are {listing(names)}."
+
+
+def require_room(source: str, n_rows: int, n_columns: int) -> None:
+    """Refuse a table that is too large, before reading it."""
+    if n_rows > MAX_ROWS:
+        raise ValueError(
+            f"{source} has about {n_rows:,} rows; the limit is {MAX_ROWS:,}. "
+            "Evaluate a random sample of the log."
+        )
+    require_memory(
+        n_rows * (_ROW_BYTES + _CELL_BYTES * n_columns), f"{source} (about {n_rows:,} rows)"
+    )

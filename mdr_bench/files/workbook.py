@@ -1,0 +1,75 @@
+"""Excel workbooks."""
+
+import zipfile
+from pathlib import Path
+
+import fastexcel
+import polars as pl
+
+from mdr_bench.data.memory import require_memory
+from mdr_bench.files.grid import HEAD_ROWS, find_header, grid_table, places_to_read, tidy
+from mdr_bench.files.table import Request, Table, fold, listing, quote
+
+
+def read_workbook(path: Path, name: str, request: Request, sheet: str | None) -> Table:
+    """Read the named sheet, or else the one that has the required columns."""
+    try:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                require_memory(2 * sum(part.file_size for part in archive.infolist()), name)
+        book = fastexcel.read_excel(path.read_bytes())
+        sheets = [title for title in book.sheet_names if sheet in (None, title)] or [
+            title for title in book.sheet_names if fold(title) == fold(sheet or "")
+        ]
+        if not sheets:
+            raise ValueError(
+                f"{name}: there is no sheet {quote(sheet)}, only {listing(book.sheet_names)}."
+            )
+        title, text = _choose(book, sheets, name, request)
+        numbers = _load(book, title, "float")
+    except (fastexcel.FastExcelError, zipfile.BadZipFile) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(
+            f"{name} cannot be read as an Excel workbook ({cause}). "
+            "If it is an archive, unpack it first."
+        ) from None
+    head = _head(text)
+    (_, width), above = find_header(head, request)
+    if not width:
+        raise ValueError(f"{name} is empty.")
+    places = request.locate(head[above], name)
+    cells = pl.LazyFrame([_exact(text[column], numbers[column]) for column in text.columns])
+    body = tidy(cells.slice(above + 1), places_to_read(head[above], places), above + 2)
+    return grid_table(name, head[: above + 1], places, body.collect())
+
+
+def _load(book: fastexcel.ExcelReader, title: str, dtype: fastexcel.DType) -> pl.DataFrame:
+    # With skip_rows=0 the leading empty rows stay, so that row numbers are those Excel shows.
+    cells = book.load_sheet(title, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
+    return cells.rename({column: str(place) for place, column in enumerate(cells.columns)})
+
+
+def _head(text: pl.DataFrame) -> list[list[str]]:
+    return [[cell or "" for cell in row] for row in text.head(HEAD_ROWS).iter_rows()]
+
+
+def _choose(
+    book: fastexcel.ExcelReader, titles: list[str], name: str, request: Request
+) -> tuple[str, pl.DataFrame]:
+    sheets = {title: _load(book, title, "string") for title in titles}
+    fits = {title: find_header(_head(text), request)[0] for title, text in sheets.items()}
+    needed = request.matches(request.required)
+    complete = [title for title, (matches, _) in fits.items() if matches == needed]
+    if len(complete) > 1:
+        raise ValueError(
+            f"{name}: the sheets {listing(complete)} all have the columns needed. "
+            f"Choose one, as in {quote(Path(name).name + '#' + complete[0])}."
+        )
+    title = max(fits, key=lambda title: fits[title])
+    return title, sheets[title]
+
+
+def _exact(text: pl.Series, number: pl.Series) -> pl.Series:
+    """Restore the digits of numeric cells, which the reader rounds to nine decimals as text."""
+    rounded = (text.cast(pl.Float64, strict=False) != number) & number.is_not_nan()
+    return number.cast(pl.String).zip_with(rounded.fill_null(False), text).alias(text.name)

@@ -1,0 +1,154 @@
+"""What an evaluation of one or more policies shows, whether as JSON, text or a page."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from pathlib import PurePath
+from statistics import median_low
+from typing import Any
+
+from mdr_bench.estimation.results import Estimate, Evaluation
+
+LOGGED = "logged mean"
+
+
+@dataclass(frozen=True)
+class Row:
+    """An estimate in words. `warnings` holds the numbers under which its warnings are listed."""
+
+    name: str
+    value: str
+    stderr: str
+    interval: str
+    verdict: str
+    warnings: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Difference:
+    """A policy minus another, or minus the logged mean if `other` is None, by estimator."""
+
+    policy: str
+    other: str | None
+    estimates: dict[str, Estimate]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The evaluations of some policies, by name, on one log."""
+
+    log_name: str
+    n_rows: int
+    n_actions: int
+    results: Mapping[str, Evaluation]
+
+    @property
+    def logged(self) -> Estimate:
+        """The logged mean reward."""
+        return next(iter(self.results.values())).logged
+
+    @property
+    def interval_name(self) -> str:
+        """Such as "95% interval"."""
+        return f"{100 * self.logged.level:g}% interval"
+
+    @cached_property
+    def labels(self) -> dict[str, str]:
+        """Name each policy without its folder, where that still tells them apart."""
+        short = {
+            name: name if name.startswith("column:") else PurePath(name).name or name
+            for name in self.results
+        }
+        return short if len(set(short.values())) == len(short) else {name: name for name in short}
+
+    @cached_property
+    def differences(self) -> list[Difference]:
+        """Each policy against the logged mean, then each pair of policies."""
+        results = self.results
+        found = [
+            Difference(policy, None, {name: e - result.logged for name, e in result.items()})
+            for policy, result in results.items()
+        ]
+        for first, second in combinations(results, 2):
+            paired = {name: e - results[second][name] for name, e in results[first].items()}
+            found.append(Difference(first, second, paired))
+        return found
+
+    def title(self, difference: Difference) -> str:
+        """Say what is subtracted from what."""
+        other = f"the {LOGGED}" if difference.other is None else self.labels[difference.other]
+        return f"{self.labels[difference.policy]} minus {other}"
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """Every warning once, since estimators that share weights share their warnings."""
+        groups = [*self.results.values(), {LOGGED: self.logged}]
+        groups += [difference.estimates for difference in self.differences]
+        texts = (text for group in groups for e in group.values() for text in e.warnings)
+        return list(dict.fromkeys(texts))
+
+    def rows(self, estimates: Mapping[str, Estimate]) -> list[Row]:
+        """Format estimates alike, with the digits that their typical standard error calls for."""
+        style = _number_style(list(estimates.values()))
+
+        def number(value: float) -> str:
+            return "undefined" if math.isnan(value) else format(value, style)
+
+        return [
+            Row(
+                name,
+                number(e.value),
+                "" if math.isnan(e.value) else number(e.stderr),
+                "" if math.isnan(e.value) else " to ".join(map(number, e.interval)),
+                _verdict(e),
+                tuple(sorted({self.warnings.index(text) + 1 for text in e.warnings})),
+            )
+            for name, e in estimates.items()
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain data for strict JSON, with None for a number that is not finite."""
+        policies = {
+            policy: {"estimates": _entries(result), "diagnostics": result.diagnostics.to_dict()}
+            for policy, result in self.results.items()
+        }
+        if len(policies) == 1:
+            return next(iter(policies.values()))
+        differences = [
+            {"policy": d.policy, "minus": d.other, "estimates": _entries(d.estimates)}
+            for d in self.differences
+        ]
+        return {"policies": policies, "logged": _entry(self.logged), "differences": differences}
+
+
+def _verdict(difference: Estimate) -> str:
+    low, high = difference.interval
+    return "higher" if low > 0 else "lower" if high < 0 else "unclear"
+
+
+def _number_style(estimates: list[Estimate]) -> str:
+    sizes = [abs(e.value) for e in estimates if math.isfinite(e.value)]
+    largest = max(sizes, default=0.0)
+    errors = [e.stderr for e in estimates if 1e-6 * largest < e.stderr < math.inf]
+    step = median_low(errors or [largest / 100 or 0.01])
+    decimals = max(0, 1 - math.floor(math.log10(step)))
+    return "z.3e" if decimals > 8 or largest >= 1e9 else f"z.{decimals}f"
+
+
+def _entries(estimates: Mapping[str, Estimate]) -> dict[str, Any]:
+    return {name: _entry(estimate) for name, estimate in estimates.items()}
+
+
+def _entry(estimate: Estimate) -> dict[str, Any]:
+    def finite(value: float) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    entry = {
+        "value": finite(estimate.value),
+        "stderr": finite(estimate.stderr),
+        "interval": [finite(bound) for bound in estimate.interval],
+        "warnings": list(estimate.warnings),
+    }
+    return entry if estimate.choice is None else {**entry, "choice": estimate.choice}

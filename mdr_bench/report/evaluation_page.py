@@ -1,0 +1,114 @@
+"""An evaluation as one HTML page.
+
+Users' text stays out of the figures: the page shows any script, and Matplotlib's fonts do not.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mdr_bench.data.checks import Floats
+from mdr_bench.estimation.results import Estimate
+from mdr_bench.report.evaluation import LOGGED, Comparison
+from mdr_bench.report.page import data_uri, render
+from mdr_bench.report.style import style
+from mdr_bench.report.text import printable
+
+_WIDTH = 8.0
+_GREY = "#57606a"
+_WEIGHT_USERS = {"action": "ips", "marginal": "mips"}
+
+
+def evaluation_page(
+    comparison: Comparison, settings: Mapping[str, object], notices: Sequence[str]
+) -> str:
+    """Return a self-contained page; `settings` are the options by name, unset ones included."""
+    logged = comparison.logged
+    policies = [
+        {
+            "label": printable(comparison.labels[policy]),
+            "rows": comparison.rows({**result, LOGGED: logged}),
+            "choices": {name: e.choice for name, e in result.items() if e.choice is not None},
+            "intervals": data_uri(interval_figure(result, "expected reward", logged)),
+            "weights": data_uri(weight_figure(result.weights)) if result.weights else None,
+            "diagnostics": result.diagnostics.rows(),
+        }
+        for policy, result in comparison.results.items()
+    ]
+    differences = [
+        {
+            "title": printable(comparison.title(difference)),
+            "rows": comparison.rows(difference.estimates),
+            # The figure of a policy's value already shows it against the logged mean.
+            "intervals": difference.other is not None
+            and data_uri(interval_figure(difference.estimates, "difference", None)),
+        }
+        for difference in comparison.differences
+    ]
+    options = {
+        "--" + name.replace("_", "-"): printable(",".join(v) if isinstance(v, tuple) else v)
+        for name, v in settings.items()
+        if v not in (None, ())
+    }
+    return render(
+        "evaluation.html",
+        title=printable(f"Policy evaluation on {comparison.log_name}"),
+        comparison=comparison,
+        policies=policies,
+        differences=differences,
+        options=options,
+        notices=[printable(notice) for notice in notices],
+    )
+
+
+def interval_figure(
+    estimates: Mapping[str, Estimate], quantity: str, logged: Estimate | None
+) -> Figure:
+    """Plot estimates against the logged mean, or else against zero; warned ones are hollow."""
+    figure = Figure(figsize=(_WIDTH, 0.75 + 0.32 * len(estimates)), layout="constrained")
+    axes = figure.subplots()
+    axes.axvline(0 if logged is None else logged.value, color=_GREY, linestyle="--", linewidth=1)
+    if logged is not None and np.isfinite(logged.interval).all():
+        axes.axvspan(*logged.interval, color=_GREY, alpha=0.12, linewidth=0)
+    for place, (name, estimate) in enumerate(estimates.items()):
+        if not math.isfinite(estimate.value):
+            axes.text(0.01, place, "undefined", transform=axes.get_yaxis_transform(), va="center")
+            continue
+        look = style(name)
+        axes.plot(estimate.interval, [place, place], color=look.color, linewidth=2)
+        face = "white" if estimate.warnings else look.color
+        axes.plot(estimate.value, place, "o", color=look.color, markerfacecolor=face, markersize=8)
+    axes.set_yticks(range(len(estimates)), list(estimates), parse_math=False)
+    axes.set(ylim=(len(estimates) - 0.5, -0.5), xlabel=quantity)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def weight_figure(weights: Mapping[str, Floats]) -> Figure:
+    """Plot the share of rows whose weight is at least w. On log axes a heavy tail lies flat."""
+    figure = Figure(figsize=(_WIDTH, 3), layout="constrained")
+    axes = figure.subplots()
+    for kind, values in weights.items():
+        positive = np.sort(values[(values > 0) & np.isfinite(values)])[::-1]
+        # A few hundred ranks, dense in the tail, draw the same curve as all of them.
+        ranks = np.unique(np.geomspace(1, max(len(positive), 1), 600).round().astype(np.int64))
+        ranks = ranks[: len(positive)]
+        zeros = np.mean(values == 0)
+        axes.plot(
+            np.concatenate([positive[:1], positive[ranks - 1]]),
+            np.concatenate([ranks[:1] / 2, ranks]) / len(values),
+            drawstyle="steps-post",
+            color=style(_WEIGHT_USERS[kind]).color,
+            linestyle="-" if kind == "marginal" else "--",
+            label=f"{kind} weights" + (f" ({zeros:.1%} are zero)" if zeros else ""),
+        )
+    axes.plot([1, 1], [0.5 / len(values), 1], color=_GREY, linestyle=":", linewidth=1)
+    axes.set(xscale="log", yscale="log", xlabel="weight w", ylabel="share of rows with weight ≥ w")
+    low, high = axes.get_xlim()
+    # Softmax weights reach down to 1e-300, where nothing happens.
+    axes.set_xlim(max(min(low, 0.1), 1e-3), max(high, 10))
+    axes.legend(frameon=False, loc="lower left")
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure

@@ -1,0 +1,55 @@
+"""An evaluation in the terminal."""
+
+from collections.abc import Iterable, Sequence
+
+from rich.table import Table
+
+from mdr_bench.report.evaluation import LOGGED, Comparison, Row
+from mdr_bench.report.text import plain, plain_console, plain_table
+
+
+def show(comparison: Comparison) -> None:
+    """Print the estimates, their differences, the diagnostics and the warnings."""
+    console = plain_console()
+
+    def section(title: str, body: Table) -> None:
+        console.print()
+        console.print(plain(title, "bold"))
+        console.print(body)
+
+    sizes = f"{comparison.n_rows:,} rows, {comparison.n_actions:,} actions"
+    console.print(plain(f"{comparison.log_name}: {sizes}"))
+    interval = comparison.interval_name
+    for policy, result in comparison.results.items():
+        rows = comparison.rows({**result, LOGGED: comparison.logged})
+        cells = [(row.name, row.value, row.stderr, row.interval, _numbers(row)) for row in rows]
+        headers = ["estimator", "value", "std. error", interval, "warnings"]
+        section(f"Value of {comparison.labels[policy]}", plain_table(headers, cells))
+        choices = [(f"{name}:", e.choice) for name, e in result.items() if e.choice is not None]
+        if choices:
+            console.print(_hanging(choices))
+    for difference in comparison.differences:
+        rows = comparison.rows(difference.estimates)
+        cells = [(row.name, row.value, row.interval, row.verdict, _numbers(row)) for row in rows]
+        headers = ["estimator", "difference", interval, "verdict", "warnings"]
+        section(comparison.title(difference), plain_table(headers, cells))
+    for policy, result in comparison.results.items():
+        title = f"Diagnostics for {comparison.labels[policy]}"
+        section(title, _hanging(result.diagnostics.rows(), gap=2))
+    if comparison.warnings:
+        numbered = [(f"{i}.", text) for i, text in enumerate(comparison.warnings, 1)]
+        section("Warnings", _hanging(numbered))
+
+
+def _numbers(row: Row) -> str:
+    return ", ".join(map(str, row.warnings))
+
+
+def _hanging(pairs: Iterable[Sequence[str]], gap: int = 1) -> Table:
+    """Lay out labels beside text that wraps under itself."""
+    grid = Table.grid(padding=(0, gap))
+    grid.add_column(overflow="fold")
+    grid.add_column(overflow="fold")
+    for label, text in pairs:
+        grid.add_row(plain(label), plain(text))
+    return grid

@@ -1,0 +1,32 @@
+import json
+import re
+import shlex
+
+import pytest
+
+from mdr_bench.cli import main
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_printed_command_recovers_the_printed_value(tmp_path, capsys, seed):
+    assert main(["simulate", "--out", str(tmp_path / "a shop's [files]"), "--seed", str(seed)]) == 0
+    text = capsys.readouterr().out
+    target, behavior = map(float, re.findall(r"policy: (\S+)", text))
+    assert main([*shlex.split(text.splitlines()[-1])[1:], "--json"]) == 0
+    estimates = json.loads(capsys.readouterr().out)["estimates"]
+    assert list(estimates) == ["auto", "dm", "ips", "dr", "mips", "mdr"]
+    for name, estimate in estimates.items():
+        # DM's own standard error leaves out the model's, which is about that of MDR.
+        stderr = estimates["mdr" if name == "dm" else name]["stderr"]
+        assert abs(estimate["value"] - target) < 4 * stderr < target - behavior
+
+
+def test_other_files_are_kept_unless_forced(tmp_path, capsys):
+    command = ["simulate", "--out", str(tmp_path), "--rows", "100"]
+    (tmp_path / "items.csv").write_text("mine")
+    assert main(command) == 2
+    assert "--force" in capsys.readouterr().err
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("items.csv", "mine")]
+    assert main([*command, "--force"]) == 0
+    assert main(command) == 0
+    assert len((tmp_path / "log.csv").read_text().splitlines()) == 101
