@@ -85,8 +85,9 @@ def _probe(
     def differ(found: Floats, expected: Floats) -> bool:
         return not np.allclose(found, expected, rtol=0, atol=slack, equal_nan=True)
 
-    rising = np.argsort(sizes)[-max(np.count_nonzero(sizes), 1) :]
-    for rows in (rising[-1:], rising[: len(rising) // 2 + 1], rng.integers(len(sizes), size=37)):
+    rising = np.argsort(sizes)[-max(int(np.count_nonzero(sizes)), 1) :]
+    lighter = rising[: len(rising) // 2 + 1]
+    for rows in (rising[-1:], lighter[-1:], lighter, rng.integers(len(sizes), size=37)):
         if differ(score(outcomes.take(rows)), scores[rows]):
             raise ValueError(
                 f"estimator: the score that {name} gives a row depends on the other rows or on "
