@@ -167,6 +167,7 @@ def assert_unbiased(
         deadline=None,
         suppress_health_check=[hypothesis.HealthCheck.too_slow],
         report_multiple_bugs=False,
+        phases=[hypothesis.Phase.generate, hypothesis.Phase.shrink],
     )
     @hypothesis.given(problems.flatmap(lambda p: st.tuples(st.just(p), _reward_models(p, errors))))
     def unbiased(case: tuple[Problem, Floats]) -> None:
