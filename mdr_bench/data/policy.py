@@ -83,6 +83,11 @@ class Policy(ABC):
         """Say whether each row could take the action given for it."""
         return self._lookup(actions) > 0
 
+    def _log_odds(self, actions: Ints) -> Floats:
+        """Return log π of (n, k) actions, up to a constant for each row."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.column_stack([self._lookup(column) for column in actions.T]))
+
     @property
     def _full_support(self) -> bool:
         """True if every row is known, without looking, to be able to take every action."""

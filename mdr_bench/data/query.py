@@ -7,6 +7,7 @@ import numpy as np
 
 from mdr_bench.data.checks import Floats, Ints, frozen
 from mdr_bench.kernels.hashing import number_distinct
+from mdr_bench.kernels.ragged import group_members
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,26 @@ class Query:
             equal: Floats = (self.index == self.table[:, actions].T).astype(np.float64)
             return equal
         return np.cumprod(self.table[self.index, actions[:, None]], axis=1, dtype=np.float64)
+
+    def log_likelihood(self, actions: Ints) -> Floats:
+        """Return log p(e_i | a) of the whole embedding, for (n, k) actions."""
+        if self.fixed:
+            return np.where(self.table[-1, actions] == self.index[:, -1:], 0.0, -np.inf)
+        total = np.zeros(actions.shape)
+        with np.errstate(divide="ignore"):
+            for entries in self.index.T:
+                total += np.log(self.table[entries[:, None], actions])
+        return total
+
+    def plausible_actions(self, count: int, rng: np.random.Generator) -> Ints:
+        """Draw (n, count) actions uniformly; for fixed categories, from each row's own group."""
+        if not self.fixed:
+            return rng.integers(self.table.shape[1], size=(len(self.index), count))
+        wanted, places = np.unique(self.index[:, -1], return_inverse=True)
+        bounds, members = group_members(self.table[-1], wanted)
+        low, high = bounds[places, None], bounds[places + 1, None]
+        drawn: Ints = members[rng.integers(low, high, size=(len(low), count))]
+        return drawn
 
 
 def refine(groups: Ints, count: int, codes: Ints, size: int) -> tuple[Ints, int]:

@@ -90,8 +90,13 @@ class Softmax(Policy):
 
         return np.concatenate(for_each(sweep, row_blocks(len(self.queries), self.n_actions)))
 
+    def _log_odds(self, actions: Ints) -> Floats:
+        logits = self.beta * np.einsum("ik,ijk->ij", self.queries, self.keys[actions], dtype=float)
+        return np.where(self._supports(actions), logits, -np.inf)
+
     def _supports(self, actions: Ints) -> Bools:
-        excluded = np.zeros(len(actions), bool)
+        shape, actions = actions.shape, actions.reshape(len(actions), -1)
+        excluded = np.zeros(actions.shape, bool)
         if self._n_excluded:
             sizes = self._n_excluded, self.n_actions
             for_each(
@@ -100,7 +105,7 @@ class Softmax(Policy):
                 ),
                 blocks(len(actions), (1 << 22) // self.n_actions),
             )
-        return ~excluded
+        return ~excluded.reshape(shape)
 
     @property
     def _full_support(self) -> bool:

@@ -11,17 +11,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Likelihood
+from mdr_bench.estimation.direct_effect import MIN_ROWS, SIGNIFICANT, z_score
 from mdr_bench.estimation.formula import Formula
 from mdr_bench.estimation.ladder import climb, describe_part
 from mdr_bench.estimation.models.crossfit import CrossFit, Model
 from mdr_bench.estimation.models.refine import refine
 from mdr_bench.estimation.predictions import Predictions
-from mdr_bench.estimation.reliability import is_reliable
+from mdr_bench.estimation.reliability import effective_size, is_reliable, is_unbalanced
 from mdr_bench.estimation.terms import Terms
 from mdr_bench.kernels.sums import moments
+
+#: Effective rows below which action weights are no help even against a known direct effect.
+_A_HANDFUL = 5
 
 
 class Rung(NamedTuple):
@@ -40,16 +45,78 @@ def auto(t: Terms) -> Formula:
             "With no propensities, behavior policy or embedding, nothing can check the reward "
             "model, and the interval ignores its error. Give any of them."
         )
-        return Formula(t.reward, model.baseline, choice=f"It used {named}.", warnings=(warning,))
-    return replace(rungs[-1].formula, choice=named)
+        return Formula(
+            t.reward, model.baseline, choice=f"auto used {named} alone.", warnings=(warning,)
+        )
+    *coarser, anchor = _trusted(t, rungs)
+    plain = replace(anchor.formula, weight=np.ones(len(t.log)))
+    shift = _lean(anchor.formula.scores, [plain, *(rung.formula for rung in coarser)])
+    return replace(anchor.formula, shift=shift, choice=_explain(named, anchor, plain))
+
+
+def _trusted(t: Terms, rungs: list[Rung]) -> list[Rung]:
+    """Keep the action weights only if they are needed, as they are by far the noisiest."""
+    if len(rungs) == 1 or rungs[-1].formula.over != "actions":
+        return rungs
+    marginal, action = rungs[-2].formula, rungs[-1].formula
+    assert marginal.prediction is not None
+    testable = t.embedding is not None and len(t.log) >= MIN_ROWS
+    if is_reliable(t.action_weight):
+        needed = (
+            not testable
+            or t._weights.estimated
+            or bool(marginal.warnings)
+            or t._direct_effect(t._blind.best_guess) < SIGNIFICANT
+            or 2 * ndtr(-abs(z_score(action.scores - marginal.scores))) < SIGNIFICANT
+        )
+    else:
+        needed = (
+            testable
+            and effective_size(t.action_weight) >= _A_HANDFUL
+            and not is_unbalanced(t.action_weight)
+            and t._direct_effect(marginal.prediction) < SIGNIFICANT
+        )
+    return rungs if needed else rungs[:-1]
+
+
+def _lean(anchor: Floats, coarser: list[Formula]) -> float:
+    """Move from `anchor` towards each steadier estimate in turn, the coarsest last.
+
+    A correction of z standard errors is kept in the share z² / (z² + 1), which would minimise the
+    squared error if it were exactly as large as it looks. The whole move is at most one standard
+    error, which bounds the loss when it is wrong. Return the move.
+    """
+    blend = anchor
+    for formula in reversed(coarser):
+        correction = blend - formula.scores
+        z = z_score(correction)
+        share = z**2 / (z**2 + 1) if np.ptp(correction) else 1.0
+        blend = formula.scores + share * correction
+    mean, deviation, _ = moments(anchor)
+    limit = deviation / math.sqrt(max(len(anchor) - 1, 1))
+    return float(np.clip(moments(blend).mean - mean, -limit, limit))
+
+
+def _explain(model: str, anchor: Rung, plain: Formula) -> str:
+    z = abs(z_score(anchor.formula.scores - plain.scores))
+    if z >= 2:
+        verdict = f"They find it off by {z:.1f} standard errors, so it leans on the weights"
+    else:
+        verdict = f"They find nothing clearly wrong ({z:.1f} standard errors), so it blends the two"
+    return f"auto checked {model} with weights over {anchor.name}. {verdict}."
 
 
 def _model(t: Terms) -> tuple[Model, str]:
     if not isinstance(t._model, CrossFit):
         return t._model, "your predictions"
-    refined = refine(t._model)
+    # Without a direct effect, an action's mean residual only reflects the contexts it was shown
+    # in, and putting that in the model would bias the marginal weights' correction.
+    untested = t.embedding is None or len(t.log) < MIN_ROWS
+    refined = refine(
+        t._model, by_action=untested or t._direct_effect(t._model.best_guess) < SIGNIFICANT
+    )
     extras = " and ".join(name for name, _, _ in refined.stages[1:])
-    return refined, "the reward model" + (extras and f" plus {extras}, which helped out of fold")
+    return refined, "the reward model" + (extras and f" (plus {extras}, which helped out of fold)")
 
 
 def _rungs(t: Terms, model: Model) -> list[Rung]:

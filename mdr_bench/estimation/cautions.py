@@ -4,13 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mdr_bench.estimation.diagnostics import tail_index
+from mdr_bench.estimation.direct_effect import SIGNIFICANT
 from mdr_bench.estimation.findings import Findings
 from mdr_bench.estimation.formula import Formula
 from mdr_bench.estimation.reliability import ENOUGH_ROWS, effective_size, is_unbalanced
 from mdr_bench.kernels.sums import moments
 
 _ENOUGH_EVENTS = 10
-_SIGNIFICANT = 0.01
+#: Vehtari and others' limit, past which importance sampling converges too slowly to be trusted.
+_HEAVY_TAIL = 0.7
 _LIGHTER = {
     "actions": "Try mdr or auto with an embedding.",
     "embeddings": "Try a coarser embedding, mdr-slope or auto, or log more rows.",
@@ -46,6 +49,11 @@ def _about_weights(formula: Formula, findings: Findings) -> Iterator[str]:
         yield (
             f"A few rows carry nearly all the weight (effective sample size {size:.0f}), so the "
             f"standard error itself is unreliable. {advice}"
+        )
+    elif size < len(weights) / 50 and size < 1000 and (tail_index(weights) or 0) > _HEAVY_TAIL:
+        yield (
+            f"The {kind} weights have a very heavy tail, so the log probably lacks the largest of "
+            f"them, and the interval is too narrow. {advice}"
         )
     if is_unbalanced(weights):
         cause = (
@@ -105,17 +113,26 @@ def _about_embedding(formula: Formula, findings: Findings) -> Iterator[str]:
     yield from _about_support(
         findings.unsupported_part(formula.part), formula, _LIGHTER["embeddings"]
     )
+    in_rewards = _found(findings.direct_effect)
     if formula.prediction is None:
-        p_value, advice = (
-            findings.direct_effect,
-            "Try mdr with item features, or a richer embedding.",
-        )
-    else:
-        p_value = findings.residual_effect(formula.prediction)
-        advice = "Add the item features that explain it, or use a richer embedding."
-    if p_value is not None and p_value < _SIGNIFICANT:
-        beyond = "the embedding" if formula.prediction is None else "the embedding and the model"
+        if in_rewards:
+            yield (
+                "Rewards depend on the action beyond the embedding (a direct effect), which biases "
+                "this estimate. Try mdr with item features, or a richer embedding."
+            )
+    elif _found(findings.residual_effect(formula.prediction)):
         yield (
-            f"Rewards depend on the action beyond {beyond} (a direct effect, p = {p_value:.1g}), "
-            f"which biases this estimate. {advice}"
+            "Rewards depend on the action in a way that neither the embedding nor the model "
+            "captures (a direct effect), which biases this estimate. Add the item features that "
+            "explain it, or use a richer embedding."
         )
+    elif in_rewards:
+        yield (
+            "Rewards depend on the action beyond the embedding (a direct effect). The model seems "
+            "to capture it, but the interval ignores the model's error there, so take it as too "
+            "narrow. A richer embedding would let the weights check the model."
+        )
+
+
+def _found(p_value: float | None) -> bool:
+    return p_value is not None and p_value < SIGNIFICANT

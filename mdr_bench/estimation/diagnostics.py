@@ -111,11 +111,11 @@ def summarise_weights(weights: Floats) -> WeightSummary:
     mean, deviation, _ = moments(weights)
     stderr = deviation / math.sqrt(max(len(weights) - 1, 1))
     return WeightSummary(
-        effective_size(weights), float(weights.max()), mean, stderr, _tail_index(weights)
+        effective_size(weights), float(weights.max()), mean, stderr, tail_index(weights)
     )
 
 
-def _tail_index(weights: Floats) -> float | None:
+def tail_index(weights: Floats) -> float | None:
     """Fit the shape by Zhang and Stephens' (2009) average over the profile likelihood."""
     count = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
     top = np.sort(np.partition(weights, -count - 1)[-count - 1 :])

@@ -1,90 +1,110 @@
 """A test of whether residuals depend on the action, given the context and the embedding.
 
-It combines probes, each of which has mean zero when they do not:
+Each logged action is set among random rivals, and each of them gets its probability of having been
+the logged one, given the context and the embedding. Any quantity of the logged action, less its
+mean over those, is then noise as far as (x, e) can tell. So it can correlate with a residual only
+through a direct effect, however wrong the reward model is. The quantities tried are:
 
-- A policy's w(x,a) / w(x,e) has mean 1 given (x, e), so it can only correlate with a residual
-  through the action. For the target, that correlation is what biases MIPS and MDR. For the uniform
-  policy it has far lighter tails, and finds effects that the behavior policy responds to.
-- Residuals of rows with the same action should be no more alike than others.
+- the behavior policy's log probability, which follows whatever that policy knew about the reward;
+- the target's preference among the rivals, since that correlation is what biases MIPS and MDR;
+- what the other rows with the same action, or with like features, make of the residual.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
-from mdr_bench.data.checks import Floats
-from mdr_bench.data.policy import Uniform
+from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.estimation.inputs import subsample
+from mdr_bench.estimation.models.design import Scaler
 from mdr_bench.estimation.weights import Weights
 from mdr_bench.kernels.hashing import number_distinct
 from mdr_bench.kernels.sums import moments
 
 #: Below this many rows the probes are nowhere near normal.
 MIN_ROWS = 100
+SIGNIFICANT = 0.01
+_MOST_ROWS, _RIVALS, _MOST_COLUMNS = 30_000, 7, 16
 
 
 class DirectEffectTest:
-    """The probes of one log, ready for any residuals."""
+    """The probes of one log with an embedding, ready for any residuals."""
 
     def __init__(self, weights: Weights) -> None:
-        self.weights = weights
+        assert weights.query is not None
+        self.inputs, rng = weights.inputs, weights.inputs.rng("rivals")
+        self.rows = subsample(np.arange(len(self.inputs.log)), _MOST_ROWS, rng)
+        query, logged = weights.query.take(self.rows), self.inputs.log.action[self.rows]
+        #: (rows, 1 + rivals), the logged action first.
+        self.actions = np.column_stack([logged, query.plausible_actions(_RIVALS, rng)])
+        behavior = self.inputs.behavior
+        self.log_odds = np.zeros(self.actions.shape)
+        if behavior is not None:
+            self.log_odds = behavior._take(self.rows)._log_odds(self.actions)
+        chances = softmax(self.log_odds + query.log_likelihood(self.actions), axis=1)
+        #: Multiplying by these and summing gives the logged action's value less the mean.
+        self.contrast = np.eye(1, 1 + _RIVALS) - chances
 
-    @cached_property
-    def _ratios(self) -> list[Floats]:
-        weights, query = self.weights, self.weights.query
-        if weights.estimated or query is None or weights.propensity is None:
-            return []
-        passes, n_actions = weights.passes, weights.inputs.target.n_actions
-        pairs = [(passes.probability["target"], passes.marginals["target"][:, -1])]
-        if not passes.log_scale.any() and not isinstance(weights.inputs.behavior, Uniform):
-            pairs.append((np.array(1 / n_actions), Uniform(n_actions)._marginals(query)[:, -1]))
-        ratios = []
-        for probability, marginal in pairs:
-            with np.errstate(all="ignore"):
-                ratio = (
-                    probability
-                    / weights.propensity
-                    / (marginal / passes.marginals["behavior"][:, -1])
-                )
-            if (known := np.isfinite(ratio)).any() and np.ptp(ratio[known]) > 1e-9:
-                ratios.append(np.where(known, ratio - ratio[known].mean(), 0.0))
-        return ratios
-
-    def p_value(self, residual: Floats, better: Floats | None = None) -> float:
-        """Test `residual`. The residuals of a model that sees the action are one more probe."""
+    def p_value(self, residual: Floats) -> float:
+        """Return the smallest of the probes' p-values, times their number."""
         mean, deviation, _ = moments(residual)
         if deviation == 0:
             return 1.0
-        scaled = (residual - mean) / deviation
-        p_values = [2 * ndtr(-abs(z_score(ratio * scaled))) for ratio in self._ratios]
-        p_values.append(ndtr(-self._likeness(scaled)))
-        if better is not None:
-            p_values.append(ndtr(-z_score((residual / deviation) ** 2 - (better / deviation) ** 2)))
+        own = (residual[self.rows] - mean) / deviation
+        p_values = [2 * ndtr(-abs(z_score(probe * own))) for probe in self._policy_probes]
+        # Every pair of rows is counted from both sides, which doubles the variance.
+        p_values += [ndtr(-z_score(probe * own) / math.sqrt(2)) for probe in self._learned(own)]
         return min(1.0, len(p_values) * float(min(p_values)))
 
-    def _likeness(self, residual: Floats) -> float:
-        """Return the z-score of the sum of products of residuals that share an action."""
-        query = self.weights.query
-        actions = number_distinct(self.weights.inputs.log.action.copy())[0]
-        per_action, expected = np.bincount(actions), 0.0
-        if query is not None and query.fixed:
-            # An error in a category's mean is shared by its actions, but is no direct effect.
-            cells = query.index[:, -1]
-            per_cell = np.bincount(cells)[cells]
-            residual = residual - np.bincount(cells, residual)[cells] / per_cell
-            expected = -np.sum(
-                residual**2 * (per_action[actions] - 1) / np.maximum(per_cell - 1, 1)
-            )
-        squares = np.bincount(actions, residual**2)
-        products = np.sum(np.bincount(actions, residual) ** 2 - squares)
-        variance = 2 * (np.sum(squares**2) - np.sum((residual**2) ** 2))
-        if variance < 1e-9:
-            return 0.0
-        # The sum is a shifted χ² rather than normal; Wilson and Hilferty's cube root mends that.
-        third = 8 * np.sum(squares**3) / variance**1.5
-        z = (products - expected) / math.sqrt(variance)
-        return float(6 / third * (np.cbrt(1 + third * z / 2) - 1) + third / 6)
+    @cached_property
+    def _policy_probes(self) -> list[Floats]:
+        behavior = np.nan_to_num(self.log_odds - self.log_odds[:, :1], neginf=0.0)
+        target = self.inputs.target._take(self.rows)._log_odds(self.actions)
+        shares = softmax(np.maximum(target, -1e300), axis=1)
+        probes = [np.sum(self.contrast * values, axis=1) for values in (behavior, shares)]
+        return [probe for probe in probes if np.abs(probe).max() > 1e-9]
+
+    @cached_property
+    def _context(self) -> Floats:
+        """[1, context], the two parts weighing the same."""
+        context, ones = self.inputs.log.context, np.ones((len(self.rows), 1))
+        return ones if context is None else np.hstack([ones, _summarise(context, self.rows)])
+
+    @cached_property
+    def _labels(self) -> Ints:
+        return number_distinct(self.actions.ravel())[0].reshape(self.actions.shape)
+
+    @cached_property
+    def _feature_contrast(self) -> Floats | None:
+        if (features := self.inputs.action_features) is None:
+            return None
+        summary = _summarise(features, self.actions.ravel()).reshape(*self.actions.shape, -1)
+        contrast: Floats = np.einsum("ik,ikf->if", self.contrast, summary)
+        return contrast
+
+    def _learned(self, residual: Floats) -> Iterator[Floats]:
+        """Yield what the other rows predict for each residual from the action, as contrasts."""
+        context, labels, contrast = self._context, self._labels, self.contrast
+        evidence = context * residual[:, None]
+        itself = np.einsum("ip,ip->i", context, evidence)
+        count = int(labels.max()) + 1
+        sums = np.stack([np.bincount(labels[:, 0], each, count) for each in evidence.T], axis=1)
+        guesses = np.einsum("ikp,ip->ik", sums.take(labels, axis=0), context)
+        guesses -= itself[:, None] * (labels == labels[:, :1])
+        yield np.round(np.sum(contrast * guesses, axis=1), 9)
+        if (features := self._feature_contrast) is not None:
+            guess = np.sum(context @ (evidence.T @ features) * features, axis=1)
+            yield np.round(guess - itself * np.sum(features**2, axis=1), 9)
+
+
+def _summarise(table: Floats, rows: Ints) -> Floats:
+    """Return the main directions of some rows, scaled to a total variance of at most 1."""
+    scale = Scaler(table[rows[:: 1 + len(rows) // 4096]])
+    summary: Floats = (table[rows] - scale.centre) @ scale.matrix[:, -_MOST_COLUMNS:]
+    return summary / math.sqrt(table.shape[1])
 
 
 def z_score(values: Floats) -> float:

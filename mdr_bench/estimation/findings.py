@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from mdr_bench.data.checks import Floats
-from mdr_bench.data.embedding import Categorical
+from mdr_bench.data.embedding import Categorical, Likelihood
 from mdr_bench.estimation import diagnostics
 from mdr_bench.estimation.diagnostics import Diagnostics
-from mdr_bench.estimation.direct_effect import MIN_ROWS, DirectEffectTest
+from mdr_bench.estimation.direct_effect import MIN_ROWS
 from mdr_bench.estimation.models.crossfit import CrossFit
 from mdr_bench.estimation.predictions import Predictions
 from mdr_bench.estimation.terms import Terms
@@ -20,7 +20,6 @@ class Findings:
 
     def __init__(self, terms: Terms) -> None:
         self.terms, self.inputs = terms, terms._inputs
-        self._test = DirectEffectTest(terms._weights)
         self._testable = terms.embedding is not None and len(terms.log) >= MIN_ROWS
 
     @cached_property
@@ -61,24 +60,21 @@ class Findings:
     @cached_property
     def direct_effect(self) -> float | None:
         """The p-value for a direct effect in the rewards."""
-        if not self._testable:
-            return None
-        terms, better = self.terms, None
-        if terms.action_features is not None and isinstance(terms._model, CrossFit):
-            better = terms.reward - terms._model.best_guess
-        return self._test.p_value(terms.reward - terms._blind.at_embedding, better)
+        return self.terms._direct_effect(self.terms._blind.best_guess) if self._testable else None
 
     def residual_effect(self, prediction: Floats) -> float | None:
         """Return the p-value for a direct effect in what `prediction` leaves unexplained."""
-        if prediction is self.prediction:
-            return self._own_residual_effect
-        return self._test.p_value(self.terms.reward - prediction) if self._testable else None
-
-    @cached_property
-    def _own_residual_effect(self) -> float | None:
-        if self.prediction is None or not self._testable:
+        if not self._testable:
             return None
-        return self._test.p_value(self.terms.reward - self.prediction)
+        model = self.terms._model
+        if isinstance(model, CrossFit) and prediction is self.prediction and self._model_is_blind:
+            # The two are then the same question, and ridge's residuals answer it best.
+            return self.direct_effect
+        return self.terms._direct_effect(prediction)
+
+    @property
+    def _model_is_blind(self) -> bool:
+        return self.terms.action_features is None or isinstance(self.terms.embedding, Likelihood)
 
     @cached_property
     def weights(self) -> dict[str, Floats]:
@@ -106,5 +102,7 @@ class Findings:
             if prediction is None
             else diagnostics.explained_share(terms.reward, prediction),
             direct_effect_p=self.direct_effect if "marginal" in kinds else None,
-            residual_direct_effect_p=self._own_residual_effect,
+            residual_direct_effect_p=None
+            if prediction is None
+            else self.residual_effect(prediction),
         )

@@ -15,7 +15,7 @@ from mdr_bench.data.policy import Policy
 from mdr_bench.data.tabular import as_policy
 
 #: Every use of the seed has a stream of its own, so that no result depends on what else ran.
-_STREAMS = ("folds", "fit", "draws", "support", "density", "screen")
+_STREAMS = ("folds", "fit", "draws", "support", "density", "screen", "rivals")
 #: Roughly, what the weights, predictions and scores of an evaluation take.
 _BYTES_PER_ROW = 160
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats
+from mdr_bench.estimation.direct_effect import DirectEffectTest
 from mdr_bench.estimation.inputs import Inputs
 from mdr_bench.estimation.models.crossfit import CrossFit, Model, learner_for
 from mdr_bench.estimation.models.items import describe
@@ -44,6 +45,7 @@ class Terms:
         else:
             self._model = CrossFit(inputs, describe(inputs), learner_for(model))
         self._shared: dict[Callable[[Terms], Any], Any] = {}
+        self._tested: list[tuple[Floats, float]] = []
 
     def _once(self, compute: "Callable[[Terms], _Value]") -> _Value:
         """Return ``compute(self)``, worked out only once for all the estimators that need it."""
@@ -80,6 +82,18 @@ class Terms:
     def at_embedding(self) -> Floats:
         """q̂(x,a,e)."""
         return self._model.at_embedding
+
+    @cached_property
+    def _test(self) -> DirectEffectTest:
+        return DirectEffectTest(self._weights)
+
+    def _direct_effect(self, prediction: Floats) -> float:
+        """Return the p-value for a direct effect in what `prediction` leaves unexplained."""
+        for tested, p_value in self._tested:
+            if tested is prediction:
+                return p_value
+        self._tested.append((prediction, self._test.p_value(self.reward - prediction)))
+        return self._tested[-1][1]
 
     @cached_property
     def _blind(self) -> CrossFit:

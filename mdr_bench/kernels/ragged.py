@@ -99,3 +99,21 @@ def sample(
                 else:
                     low = middle + 1
             out[i, draw] = _action(actions, first + low, first)
+
+
+@kernel
+def _deal(groups: Array, cursors: Array, members: Array) -> None:
+    for action in range(len(groups)):
+        if (place := cursors[groups[action]]) >= 0:
+            members[place] = action
+            cursors[groups[action]] = place + 1
+
+
+def group_members(groups: Array, wanted: Array) -> tuple[Array, Array]:
+    """List the actions of the distinct groups in `wanted`, as bounds and members, in O(A)."""
+    sizes = np.bincount(groups)
+    bounds = np.append(0, np.cumsum(sizes[wanted]))
+    cursors, members = np.full(len(sizes), -1), np.empty(bounds[-1], np.int32)
+    cursors[wanted] = bounds[:-1]
+    _deal(groups, cursors, members)
+    return bounds, members

@@ -209,12 +209,15 @@ def logits_at(queries: Array, keys: Array, actions: Array, out: Array) -> None:
 
 @kernel
 def excluded_at(seeds: Array, n_excluded: int, n_actions: int, actions: Array, out: Array) -> None:
-    """Say whether each row excludes the action given for it."""
+    """Say whether each row excludes each of the (rows, k) actions given for it."""
+    excluded = np.empty(n_actions, np.bool_)
     for i in range(len(actions)):
         to_exclude = n_excluded
-        for a in range(actions[i]):
-            to_exclude -= _is_excluded(seeds[i], a, n_actions, to_exclude)
-        out[i] = _is_excluded(seeds[i], actions[i], n_actions, to_exclude)
+        for a in range(actions[i].max() + 1):
+            excluded[a] = _is_excluded(seeds[i], a, n_actions, to_exclude)
+            to_exclude -= excluded[a]
+        for k in range(actions.shape[1]):
+            out[i, k] = excluded[actions[i, k]]
 
 
 @kernel

@@ -42,18 +42,18 @@ class Refined:
         return self._total("best_guess")
 
 
-def refine(base: CrossFit) -> Refined:
+def refine(base: CrossFit, *, by_action: bool) -> Refined:
     """Try a shrunken effect for each action, and boosted trees, on the model's residuals."""
     from mdr_bench.estimation.models.blackbox import residual_trees
 
     inputs, stages = base.inputs, [("", 1.0, base)]
     if len(inputs.log) < MIN_ROWS:
         return Refined(stages)
-    by_action = Items(inputs.log, (identities(inputs),), None)
-    candidates = {
-        "an effect for each action": CrossFit(inputs, by_action, Ridge, after=base),
-        "boosted trees": CrossFit(inputs, base.items, residual_trees(), after=base),
-    }
+    candidates = {}
+    if by_action:
+        items = Items(inputs.log, (identities(inputs),), None)
+        candidates["an effect for each action"] = CrossFit(inputs, items, Ridge, after=base)
+    candidates["boosted trees"] = CrossFit(inputs, base.items, residual_trees(), after=base)
     rows = inputs.rng("screen").permutation(len(inputs.log))[:200_000]
     residual = (inputs.log.reward - base.best_guess)[rows]
     unit = np.abs(residual).max() or 1.0

@@ -13,6 +13,8 @@ from mdr_bench.estimation.models.design import Columns, Design
 from mdr_bench.estimation.models.items import TRAINING_CELLS, Average, Items
 
 _ROUNDS, _STEPS_A_ROUND, _FINAL_STEPS, _TOLERANCE = 7, 4, 40, 1e-5
+#: Degrees of freedom, for each row, that may be spent on less bias: this share more variance.
+_SPARE_FREEDOM = 0.05
 
 
 class Ridge:
@@ -89,8 +91,28 @@ def _fit(design: Design, norms: Floats, outcome: Floats) -> Floats:
         noise = residual @ residual / (free * n_rows)
         updated = noise * freedom / np.maximum(np.bincount(groups, coefficients**2), 1e-100)
         penalties[1:] = np.clip(updated, 1e-6 * start, 1e6 * n_rows * start)[1:]
-    _descend(design, norms, penalties[groups], coefficients, residual, _FINAL_STEPS, goal)
+    penalty = _relaxed(penalties, groups, free * norms, n_rows)
+    _descend(design, norms, penalty, coefficients, residual, _FINAL_STEPS, goal)
     return coefficients
+
+
+def _relaxed(penalties: Floats, groups: Ints, norms: Floats, n_rows: int) -> Floats:
+    """Return each coefficient's penalty, eased for the groups that clearly matter.
+
+    Shrinking suits one prediction, but not a policy's value: there noise averages out, while a
+    good policy seeks out the very effects that were shrunk. So real effects are shrunk less, as
+    far as that costs little in variance.
+    """
+    penalty = penalties[groups]
+    freedom = np.bincount(groups, norms / (norms + penalty))
+    count = np.bincount(groups, norms > 0)
+    # Under no effect, freedom / (count − freedom) is about χ²/count − 1, of variance 2 / count.
+    real = (freedom * np.sqrt(count / 2) > 3 * (count - freedom))[groups]
+    for divisor in (64, 16, 8, 4, 2):
+        eased = np.where(real, penalty / divisor, penalty)
+        if np.sum(norms / (norms + eased)) - freedom.sum() <= _SPARE_FREEDOM * n_rows:
+            return eased
+    return penalty
 
 
 def _descend(
