@@ -17,7 +17,7 @@ def simulate(
 ) -> None:
     """Write example files for evaluate, and print the command to try on them."""
     from mdr_bench.files.example import shop_example
-    from mdr_bench.report.text import printable
+    from mdr_bench.report.text import plain, plain_console
 
     example = shop_example(rows, seed)
     folder = out.expanduser()
@@ -39,7 +39,13 @@ def simulate(
         command += [f"--{option}", argument(f"{option}.csv")]
     command += ["--embedding", "category,brand", "--context", "segment,visits"]
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
-    print(f"Wrote {', '.join(example.tables)} to {printable(folder)}")
-    print(f"True value of the target policy: {example.target_value:.4f}")
-    print(f"True value of the behavior policy: {example.behavior_value:.4f}")
-    print(f"Estimate the first from the log:\n\n{printable(join(command))}")
+    console = plain_console()
+    for line in (
+        f"Wrote {', '.join(example.tables)} to {folder}",
+        f"True value of the target policy: {example.target_value:.4f}",
+        f"True value of the behavior policy: {example.behavior_value:.4f}",
+        "Estimate the first from the log:",
+        "",
+        join(command),
+    ):
+        console.print(plain(line), soft_wrap=True)

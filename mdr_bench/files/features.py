@@ -9,7 +9,7 @@ import polars as pl
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.memory import require_memory
 from mdr_bench.files.identifiers import as_text, categories
-from mdr_bench.files.numbers import is_missing, parse_numbers
+from mdr_bench.files.numbers import MAY_BE_NUMBER, is_missing, parse_numbers
 from mdr_bench.files.table import Table, count, quote
 
 MAX_LEVELS = 64
@@ -92,9 +92,9 @@ def _note_gaps(table: Table, column: str, gaps: pl.Series, outcome: str) -> None
 
 
 def _category_codes(table: Table, column: str) -> Ints:
-    codes, labels = categories(table, column)
+    (codes,), labels = categories([(table, column)])
     _note_gaps(table, column, pl.Series(codes == len(labels)), "these form a category")
-    if len(labels) <= 1000:
+    if labels.dtype == pl.String and len(labels) <= 1000:
         loose = labels.str.normalize("NFKC").str.to_lowercase().str.strip_chars_end(".")
         if (twins := loose.filter(loose.is_duplicated())).len():
             first, second = labels.filter(loose == twins[0]).head(2)
@@ -132,6 +132,9 @@ def _as_numbers(table: Table, column: str, decimal: str | None) -> list[pl.Serie
         return [values.dt.epoch("us") / 86_400e6]
     if values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Duration):
         return [parse_numbers(table, column, decimal)]
+    # Most text columns are plainly words, which their distinct values show at little cost.
+    if values.dtype == pl.String and not values.unique().str.contains(MAY_BE_NUMBER).any():
+        return None
     text = as_text(table, column)
     present = ~is_missing(text)
     filled = text.filter(present)
@@ -143,10 +146,10 @@ def _as_numbers(table: Table, column: str, decimal: str | None) -> list[pl.Serie
         return list(_vector(table, column, parts))
     if len(filled) and filled.str.contains(_ISO_MOMENT).all():
         return [_days(table, column, text, present)]
-    if len(filled) and filled.str.contains(_OTHER_DATE).all():
+    if len(filled) and (filled.str.contains(_OTHER_DATE) & filled.str.contains("[0-9]{4}")).all():
         readings = [text.str.to_date(form, strict=False) for form in _DATE_FORMS]
         readings = [dates for dates in readings if dates.count() == len(filled)]
-        if len(readings) == 1 and filled.str.contains("[0-9]{4}").all():
+        if len(readings) == 1:
             return [readings[0].dt.epoch("d").cast(pl.Float64)]
         _note(table, column, "these dates count as categories, unless written as 2024-01-31.")
         return None
@@ -154,7 +157,7 @@ def _as_numbers(table: Table, column: str, decimal: str | None) -> list[pl.Serie
     words = present & numbers.is_null()
     if not words.any():
         return [numbers]
-    if words.sum() <= len(filled) / 2:
+    if words.sum() <= len(filled) / 2 and filled.str.contains(r"\d").any():
         # Sizes 36, 38 and XL are categories; a few words among many numbers are a typing error.
         n_words = text.filter(words).n_unique()
         if numbers.n_unique() > max(20, 10 * n_words):

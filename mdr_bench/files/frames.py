@@ -100,7 +100,11 @@ def _from_pandas(column: Any) -> pl.Series:
 def text_column(cells: Iterable[Any]) -> pl.Series:
     """Write Python values of mixed types as a CSV file would hold them."""
     texts = [cell if cell is None or type(cell) is str else _text(cell) for cell in cells]
-    return pl.Series(texts, dtype=pl.String)
+    try:
+        return pl.Series(texts, dtype=pl.String)
+    except UnicodeEncodeError:  # Half of an emoji, as left by cutting UTF-16 text short.
+        whole = [text and text.encode(errors="backslashreplace").decode() for text in texts]
+        return pl.Series(whole, dtype=pl.String)
 
 
 def _text(cell: Any) -> str:

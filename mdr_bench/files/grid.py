@@ -17,9 +17,13 @@ _TOTAL = re.compile(
 def find_header(rows: Sequence[Sequence[str]], request: Request) -> tuple[tuple[int, int], int]:
     """Return how well the likeliest header fits, and its place.
 
-    It is the row with the most of the required names; among equals the widest, then the first.
+    It is the first row with the most of the required names, a lone cell being more likely a title.
+    If no row has any, the one with most words serves to tell the user which columns there are.
     """
-    fits = [(request.matches(row), _width(row)) for row in rows]
+    fits = []
+    for row in rows:
+        matches, words = request.matches(row), sum(cell.lstrip()[:1].isalpha() for cell in row)
+        fits.append((matches, min(_width(row), 2) if matches else words))
     if not fits:
         return (0, 0), 0
     best = max(fits)

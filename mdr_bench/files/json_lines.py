@@ -86,5 +86,7 @@ def _parse(text: str, name: str, first_line: int) -> Any:
             f"{name}, line {first_line + error.lineno - 1}, character {error.colno}: not valid "
             f"JSON ({error.msg}). JSON Lines has one whole object on each line."
         ) from None
-    except RecursionError:
-        raise ValueError(f"{name}, line {first_line}: the JSON is nested too deeply.") from None
+    except (RecursionError, ValueError):
+        raise ValueError(
+            f"{name}, line {first_line}: the JSON is nested too deeply, or has too long a number."
+        ) from None

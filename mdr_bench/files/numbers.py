@@ -10,6 +10,7 @@ from mdr_bench.files.table import Table, quote
 _WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 _WORDS |= {"wahr": "1", "falsch": "0", "vrai": "1", "faux": "0", "verdadero": "1", "falso": "0"}
 _MISSING = r"(?i)^(na|n/a|nan|nat|null|none|<na>|\\n|-|\?|#(n/a|div/0!|value!|ref!|num!|name\?))$"
+MAY_BE_NUMBER = rf"(?i)\d|^\W*(inf|{'|'.join(_WORDS)})"
 _CURRENCY = r"\p{Sc}"
 _MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -17,7 +18,8 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 def _pattern(mark: str) -> str:
     """Match a number with this decimal mark, and thousands marked in any other way."""
     group = r"[, '’]" if mark == "." else r"[. '’]"
-    whole = rf"([0-9]*|[1-9][0-9]{{0,2}}({group}[0-9]{{2,3}})*{group}[0-9]{{3}})"
+    lakhs = "(,[0-9]{2})*" if mark == "." else ""
+    whole = rf"([0-9]*|[1-9][0-9]{{0,2}}{lakhs}({group}[0-9]{{3}})+)"
     return rf"^[+-]?{whole}([{mark}][0-9]*)?(e[+-]?[0-9]+)?$"
 
 

@@ -18,7 +18,7 @@ MAX_ROWS = 100_000_000
 # What a row costs from reading to the last estimate, and what each of its cells adds.
 _ROW_BYTES, _CELL_BYTES = 120, 16
 # Spaces of all kinds, and the invisible padding that exports leave around a value.
-PADDING = " \t\r\n\0\ufeff\u00a0\u200b\u202f\u3000"
+PADDING = " \t\r\n\0\x1a\ufeff\u00a0\u200b\u202f\u3000"
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,10 @@ class Table:
     guessed_encoding: bool = False
     notices: list[str] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        # Polars takes some names, such as "*" and "^a$", for patterns.
+        self.columns = {name: values.alias("cell") for name, values in self.columns.items()}
+
     def __len__(self) -> int:
         return len(self.row_numbers)
 
@@ -88,6 +92,7 @@ class Table:
     def value(self, column: str, index: int) -> str:
         """Quote a cell as it was written."""
         value = self.columns[column][index]
+        value = value.to_list() if isinstance(value, pl.Series) else value
         return "an empty cell" if value is None else quote(value)
 
     def refuse(self, column: str, bad: pl.Series | NDArray[np.bool_], cause: str) -> None:
@@ -102,8 +107,12 @@ class Table:
 
 
 def fold(name: str) -> str:
-    """Reduce a column name to what tells it from others: not its case, nor its spacing."""
-    return " ".join(unicodedata.normalize("NFKC", name).strip(PADDING).casefold().split())
+    """Reduce a column name to what tells it from others: not its case, nor its spacing.
+
+    A leading # goes too, since NumPy and others write the header as a comment.
+    """
+    plain = unicodedata.normalize("NFKC", name).strip(PADDING).removeprefix("#")
+    return " ".join(plain.casefold().split())
 
 
 def is_named(cell: str) -> bool:
@@ -139,6 +148,8 @@ def nearest(name: str, names: Iterable[str], cutoff: float = 0.6) -> str | None:
 def no_such_column(source: str, name: str, header: Sequence[str]) -> str:
     """Say that a column is missing, and which one may be meant."""
     names = [cell.strip(PADDING) for cell in header if is_named(cell)]
+    if not names:
+        return f"{source} has no header near its top."
     close = nearest(name, names)
     hint = f" Did you mean {quote(close)}?" if close else ""
     return f"{source} has no column {quote(name)}.{hint} Its columns are {listing(names)}."

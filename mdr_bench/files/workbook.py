@@ -34,9 +34,9 @@ def read_workbook(path: Path, name: str, request: Request, sheet: str | None) ->
             "If it is an archive, unpack it first."
         ) from None
     head = _head(text)
-    (_, width), above = find_header(head, request)
-    if not width:
+    if not head:
         raise ValueError(f"{name} is empty.")
+    above = find_header(head, request)[1]
     places = request.locate(head[above], name)
     cells = pl.LazyFrame([_exact(text[column], numbers[column]) for column in text.columns])
     body = tidy(cells.slice(above + 1), places_to_read(head[above], places), above + 2)

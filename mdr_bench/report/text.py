@@ -1,6 +1,8 @@
 """Keep users' text as text, in terminals and in spreadsheets."""
 
+import io
 import math
+import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -51,6 +53,9 @@ def plain(text: object, style: str = "") -> Text:
 
 def plain_console(*, stderr: bool = False) -> Console:
     """Return a console that reads no markup or emoji codes in what it prints."""
+    # A redirected stream on Windows, or an ASCII locale, cannot hold λ or a user's own script.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 

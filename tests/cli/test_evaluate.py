@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import re
@@ -103,6 +104,13 @@ def test_terminal_shows_estimates_verdicts_and_warnings(shop, capsys):
     assert re.search(r"^ips +-0\.50+ .* lower", text, re.MULTILINE)
     assert re.search(r"^auto: \w", text, re.MULTILINE)
     assert "\nWarnings\n1. " in text
+
+
+def test_terminal_that_holds_only_ascii(shop, monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
+    monkeypatch.setattr("sys.stdout", stream)
+    assert main([*shop, "--target", "mix.csv", "--estimators", "dros"]) == 0
+    assert rb"\u03bb" in stream.buffer.getvalue()
 
 
 def test_users_text_stays_text(shop, capsys):

@@ -99,6 +99,12 @@ def test_frames_count_rows_from_zero():
         load(log)
 
 
+def test_columns_are_listed_when_none_matches(tmp_path):
+    log = write(tmp_path, "log.csv", "Export, May\nitem;click;age\na;1,5;2,5\n")
+    with pytest.raises(ValueError, match="Its columns are 'item', 'click', 'age'"):
+        load(log)
+
+
 def test_ambiguous_thousands(tmp_path):
     log = write(tmp_path, "log.csv", 'action,reward\na,2\nb,"1,234"\n')
     with pytest.raises(ValueError, match=r"row 3, column 'reward': '1,234' could be .*--decimal"):

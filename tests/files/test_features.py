@@ -33,6 +33,8 @@ def context(values, **options):
         (["a", None, " "], [[1, 0], [0, 1], [0, 1]], "these form a category"),
         (["007", "7"], [[0, 1], [1, 0]], "leading zeros"),
         (["36", "38", "XL"], np.eye(3).tolist(), "'XL' in row 2 (counting from 0) is not a"),
+        (["NO", "NO", "SE"], [[1, 0], [1, 0], [0, 1]], ""),
+        (["10.10.20.123", "10.10.20.124"], [[1, 0], [0, 1]], ""),
         (["EU", "eu"], [[1, 0], [0, 1]], "'EU' and 'eu' count as two categories"),
         ([dt.date(2024, 1, 31)], [[DAY]], ""),
         (pd.Series(pd.to_datetime(["2024-01-31 14:00+02:00"])), [[DAY + 0.5]], ""),

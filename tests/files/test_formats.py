@@ -83,6 +83,8 @@ SAVED_AS = {
     "percent": lambda t: t.replace("0.125", "12.5%").replace(",0.25", ",25 %"),
     "currency": lambda t: t.replace("10.5", "$10.50").replace("1250.5", "1250.50 €"),
     "title": lambda t: 'Export of 5" screens, May\n\n' + t,
+    "header as a comment": lambda t: "# " + t,
+    "end-of-file mark": lambda t: t + "\x1a",
     "sep line": lambda t: "sep=;\n" + european(t),
     "empty rows": lambda t: t.replace("\n", "\n\n  \n,,\n"),
     "code block": lambda t: f"```csv\n{t}```\n",
@@ -246,6 +248,16 @@ def test_date_keys_match_text(tmp_path):
     log = pd.DataFrame({"day": pd.to_datetime(["2024-01-02", "2024-01-01"]), "action": [0, 1]})
     policy = write(tmp_path, "p.csv", "day,action,probability\n2024-01-01,0,1\n2024-01-02,1,1\n")
     assert target_matrix(load(log.assign(reward=1), policy)[0]) == [[0, 1], [1, 0]]
+
+
+def test_a_genre_called_action_is_not_the_header(tmp_path):
+    items = write(tmp_path, "items.csv", "action,genre,\n1,Action,x\n2,Drama,y\n")
+    assert load(pl.DataFrame({"action": [1], "reward": [1]}), items=items)[0].n_actions == 2
+
+
+def test_column_names_are_not_patterns():
+    log = pl.DataFrame({"action": [1], "reward": [1], "^a.*$": [2], "*": ["3,5"]})
+    assert load(log, context=("^a.*$", "*"))[0].log.context.tolist() == [[2, 3.5]]
 
 
 def test_an_item_may_be_called_total(tmp_path):
