@@ -47,7 +47,7 @@ def run_tasks(
     [(-1, 1), (-2, 2)]
     """
     check_workers(workers, scheduler)
-    call = partial(_on_one_thread, function)
+    call = partial(_on_threads, 1, function)
     waiting = iter(tasks)
     first = list(islice(waiting, workers or thread_count()))
     waiting = chain(first, waiting)
@@ -58,6 +58,12 @@ def run_tasks(
     return ((task, call(task)) for task in waiting)
 
 
+def run_apart(function: Callable[[_Task], _Result], task: _Task) -> _Result:
+    """Return ``function(task)`` from a fresh process, which may use as many threads as this one."""
+    [(_, result)] = _on_processes(partial(_on_threads, thread_count(), function), iter([task]), 1)
+    return result
+
+
 def check_workers(workers: int | None, scheduler: str | None) -> None:
     """Refuse what `run_tasks` would, before there is a task."""
     if workers is not None and scheduler is not None:
@@ -66,8 +72,8 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
         raise ValueError(f"workers must be a whole number, at least 1, not {workers!r}")
 
 
-def _on_one_thread(function: Callable[[_Task], _Result], task: _Task) -> _Result:
-    previous = set_threads(1)
+def _on_threads(n_threads: int, function: Callable[[_Task], _Result], task: _Task) -> _Result:
+    previous = set_threads(n_threads)
     try:
         with serial_libraries():
             return function(task)
@@ -107,7 +113,7 @@ def _on_processes(
     except BrokenExecutor as error:
         raise ChildProcessError(
             "a worker process died, or could not load its task. If memory ran out, use fewer "
-            "workers"
+            "workers or a smaller size"
         ) from error
     finally:
         # Otherwise loky drops the tasks that wait, still looks them up, and prints a KeyError.

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from mdr_bench.kernels.threads import thread_count
-from mdr_bench.studies.executor import run_tasks
+from mdr_bench.studies.executor import run_apart, run_tasks
 from tests.studies.helpers import (
     OPTIONS,
     is_gone,
@@ -52,6 +52,11 @@ def test_tasks_run_on_one_thread_and_a_dead_worker_is_reported():
     assert os.getpid() not in {result[0] for result in results.values()}
     with pytest.raises(ChildProcessError, match="worker process died"):
         list(run_tasks(os._exit, [1, 1], workers=2))
+
+
+def test_a_task_run_apart_keeps_the_callers_threads(monkeypatch):
+    monkeypatch.setenv("MDR_BENCH_THREADS", "3")
+    assert run_apart(lambda pid: (os.getpid() == pid, thread_count()), os.getpid()) == (False, 3)
 
 
 @pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
