@@ -43,8 +43,23 @@ def on_cluster(
             ) from error
         except ModuleNotFoundError as error:
             raise ValueError(f"a Dask worker lacks a package that it needs: {error}") from error
-        except (CancelledError, distributed.client.ClosedClientError) as error:
+        except (
+            CancelledError,
+            distributed.client.ClosedClientError,
+            distributed.comm.CommClosedError,
+        ) as error:
+            _close_quietly(client)
             raise ConnectionError(f"lost the Dask scheduler at {address}") from error
+
+
+def _close_quietly(client: Any) -> None:
+    """Stop a client's attempts to reconnect, without the traceback that it would log."""
+    logger = logging.getLogger("distributed.client")
+    disabled, logger.disabled = logger.disabled, True
+    try:
+        client.close()
+    finally:
+        logger.disabled = disabled
 
 
 def _bind(function: Callable[[_Task], _Result], task: _Task) -> Callable[[], _Result]:
