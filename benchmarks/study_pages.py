@@ -210,7 +210,7 @@ def rewrite(folders: dict[str, Path], docs: Path) -> None:
     """Rewrite studies.md and its images from one results folder per model."""
     studies = [
         Study(folder / name, model)
-        for name in (*STUDIES, "labels")
+        for name in (*STUDIES, "labels", "labels_beta")
         for model, folder in folders.items()
         if (folder / name / "run.json").exists()
     ]

@@ -56,11 +56,11 @@ def study_figure(estimates: pl.DataFrame, sweep: str) -> "Figure":
         for panel, (middle, low, high) in zip(panels, curve, strict=True):
             look = style(name)
             (line,) = panel.plot(values, middle, **look._asdict(), markersize=5, linewidth=1.4)
-            alpha = 0.15
+            alpha = min(0.15, 0.75 / len(names))
             if panel is panels[1]:
                 noise = np.where([_may_be_unbiased(point) for point in errors], middle, np.nan)
                 panel.plot(values, noise, look.marker, color=look.color, mfc="white", markersize=5)
-                alpha = 0.07  # These bands are wide, and all overlap.
+                alpha /= 2  # These bands are wide, and all overlap.
             if len(values) > 1:
                 panel.fill_between(values, low, high, color=look.color, alpha=alpha, linewidth=0)
             else:

@@ -43,10 +43,11 @@ def summary_rows(summary: pl.DataFrame, sweep: str) -> tuple[list[str], list[lis
 
 def terminal_table(summary: pl.DataFrame, study: str, sweep: str) -> Table:
     """Return the summary as a table for a console."""
-    headers, groups = summary_rows(summary, sweep)
+    headers, groups = summary_rows(summary, "value" if study == sweep else sweep)
     rows = [row for group in groups for row in ([], *group)][1:]
     table = plain_table(headers, rows, title=f"{study}: {logs_text(summary)}", left=2)
-    table.padding = (0, 1, 0, 0)
+    # Narrow enough for 80 columns.
+    table.padding = (0, int("undefined" not in headers), 0, 0)
     return table
 
 

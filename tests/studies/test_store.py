@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import sys
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,8 @@ from polars.testing import assert_frame_equal
 from sklearn.linear_model import Ridge
 
 from mdr_bench.studies.fingerprint import fingerprint
-from mdr_bench.studies.replication import Replication
+from mdr_bench.studies.method import plan_method
+from mdr_bench.studies.replication import Replication, Source, TrueValue, WorldSpec, perform
 from tests.studies.helpers import SMALL, contents, saved, small
 
 
@@ -104,6 +106,19 @@ def test_a_changed_data_file_is_refused_and_a_moved_one_is_not(tmp_path):
     path.write_text(path.read_text().replace("2:59", "2:58"))
     with pytest.raises(ValueError, match="the data has changed"):
         small(tmp_path, data=path, **options)
+
+
+def test_a_worker_with_other_code_or_data_refuses_its_task(tmp_path, monkeypatch):
+    (tmp_path / "stale.py").write_text("def score(terms):\n    return terms.reward\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    method = plan_method("ridge", ["stale:score"])
+    monkeypatch.setattr(sys.modules["stale"], "score", scaled(2))
+    with pytest.raises(ValueError, match="a worker has another version of stale:score"):
+        perform(Replication(WorldSpec((("n_actions", 5),), None), "here", 50, 0, method))
+    with pytest.raises(ValueError, match="a worker read other data"):
+        perform(TrueValue(WorldSpec((), Source(None, None, "another digest")), "here"))
+    with pytest.raises(ValueError, match=r"the run needs 0\.0\.1"):
+        perform(TrueValue(WorldSpec((), None, version="0.0.1"), "here"))
 
 
 def test_a_line_cut_short_is_computed_again(tmp_path, computed):
