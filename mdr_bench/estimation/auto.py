@@ -70,11 +70,14 @@ def _trusted(t: Terms, rungs: list[Rung]) -> list[Rung]:
             or 2 * ndtr(-abs(z_score(action.scores - marginal.scores))) < SIGNIFICANT
         )
     else:
+        # Test the model before its refinements: an effect fitted for each action uses up the very
+        # evidence that the test looks for, though it captures only part of the direct effect.
+        unrefined = t._model.best_guess if isinstance(t._model, CrossFit) else marginal.prediction
         needed = (
             testable
             and effective_size(t.action_weight) >= _A_HANDFUL
             and not is_unbalanced(t.action_weight)
-            and t._direct_effect(marginal.prediction) < SIGNIFICANT
+            and t._direct_effect(unrefined) < SIGNIFICANT
         )
     return rungs if needed else rungs[:-1]
 

@@ -37,13 +37,14 @@ def log_density(inputs: Inputs, part: tuple[Categorical, list[int]] | None) -> F
     def fold(number: int) -> None:
         training, held_out = inputs.folds[number]
         out[held_out] = _log_frequency(seen.codes, cells, training, held_out)
-        if tilt := _Tilt.fit(items, training, rng := inputs.rng("density", number)):
-            keys = tilt.keys(subsample(training, _NORMALISER_ROWS, rng))
+        rng = inputs.rng("density", number)
+        if tilt := _Tilt.fit(items, training, rng):
+            keys = tilt.normaliser(training, cells, rng)
             for block in blocks(len(held_out), 1 << 16):
                 rows = held_out[block]
                 queries = tilt.columns.left(rows)
                 out[rows] += np.sum(queries * tilt.keys(rows), axis=1)
-                out[rows] -= Softmax(queries, keys)._log_normaliser() - np.log(len(keys))
+                out[rows] -= Softmax(queries, keys)._log_normaliser()
 
     for_each(fold, range(len(inputs.folds)))
     return out
@@ -99,14 +100,14 @@ class _Tilt:
             return columns.design(np.repeat(own, 1 + _RIVALS), entrants.ravel())
 
         check, training = contest(rows[:edge]), contest(rows[edge:])
-        coefficients, slopes = np.zeros(len(groups := columns.groups())), groups % 2 == 1
-        lowest, best = _loss(coefficients, check, 0.0, slopes)[0], None
+        coefficients = np.zeros(len(columns.groups()))
+        lowest, best = _loss(coefficients, check, 0.0)[0], None
         for penalty in _PENALTIES:
-            arguments, options = (training, penalty, slopes), {"maxiter": 20, "ftol": 1e-6}
+            arguments, options = (training, penalty), {"maxiter": 20, "ftol": 1e-6}
             coefficients = minimize(
                 _loss, coefficients, arguments, "L-BFGS-B", jac=True, options=options
             ).x
-            if (loss := _loss(coefficients, check, 0.0, slopes)[0]) >= lowest:
+            if (loss := _loss(coefficients, check, 0.0)[0]) >= lowest:
                 break
             lowest, best = loss, cls(columns, coefficients)
         return best
@@ -115,15 +116,28 @@ class _Tilt:
         """Return ψ of the embeddings logged in `rows`."""
         return self.columns.add_logged(np.zeros((1, self.columns.width)), self.effects, rows)
 
+    def normaliser(self, rows: Ints, cells: Ints, rng: np.random.Generator) -> Floats:
+        """Return keys over which the sum of exp([1, x]·key) is Z(x).
 
-def _loss(
-    coefficients: Floats, design: Design, penalty: float, free: np.typing.NDArray[np.bool_]
-) -> tuple[float, Floats]:
+        They are the distinct embeddings with their frequencies; if there are too many, those of a
+        systematic sample of the rows.
+        """
+        rows = rows[np.argsort(cells[rows], kind="stable")]
+        if np.count_nonzero(np.diff(cells[rows])) >= _NORMALISER_ROWS:
+            places = (np.arange(_NORMALISER_ROWS) + rng.random()) * len(rows) / _NORMALISER_ROWS
+            rows = rows[places.astype(np.int64)]
+        _, first, counts = np.unique(cells[rows], return_index=True, return_counts=True)
+        keys = self.keys(rows[first])
+        keys[:, 0] += np.log(counts / len(rows))
+        return keys
+
+
+def _loss(coefficients: Floats, design: Design, penalty: float) -> tuple[float, Floats]:
     """Return the penalised log loss of picking the first of each contest, and its gradient."""
     log_chances = log_softmax(design.times(coefficients).reshape(-1, 1 + _RIVALS), axis=1)
     errors = np.exp(log_chances)
     errors[:, 0] -= 1
-    gradient = design.transposed_times(errors.ravel()) * free + penalty * coefficients
+    gradient = design.transposed_times(errors.ravel()) + penalty * coefficients
     return penalty / 2 * (coefficients @ coefficients) - log_chances[:, 0].sum(), gradient
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Categorical
 from mdr_bench.estimation.inputs import Inputs
-from mdr_bench.estimation.reliability import effective_size
 from mdr_bench.estimation.marginals import score_policies
+from mdr_bench.estimation.reliability import effective_size
 from mdr_bench.kernels.sums import moments
 
 #: Actions drawn from the target to measure support, and row-action pairs that this may cost.

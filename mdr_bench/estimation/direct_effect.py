@@ -12,12 +12,12 @@ through a direct effect, however wrong the reward model is. The quantities tried
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, softmax
 
 from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.inputs import subsample
 from mdr_bench.estimation.models.design import Scaler
 from mdr_bench.estimation.weights import Weights
@@ -41,7 +41,7 @@ class DirectEffectTest:
         #: (rows, 1 + rivals), the logged action first.
         self.actions = np.column_stack([logged, query.plausible_actions(_RIVALS, rng)])
         behavior = self.inputs.behavior
-        self.log_odds = np.zeros(self.actions.shape)
+        self.log_odds: Floats = np.zeros(self.actions.shape)
         if behavior is not None:
             self.log_odds = behavior._take(self.rows)._log_odds(self.actions)
         chances = softmax(self.log_odds + query.log_likelihood(self.actions), axis=1)
@@ -59,7 +59,7 @@ class DirectEffectTest:
         p_values += [ndtr(-z_score(probe * own) / math.sqrt(2)) for probe in self._learned(own)]
         return min(1.0, len(p_values) * float(min(p_values)))
 
-    @cached_property
+    @lazy
     def _policy_probes(self) -> list[Floats]:
         behavior = np.nan_to_num(self.log_odds - self.log_odds[:, :1], neginf=0.0)
         target = self.inputs.target._take(self.rows)._log_odds(self.actions)
@@ -67,17 +67,17 @@ class DirectEffectTest:
         probes = [np.sum(self.contrast * values, axis=1) for values in (behavior, shares)]
         return [probe for probe in probes if np.abs(probe).max() > 1e-9]
 
-    @cached_property
+    @lazy
     def _context(self) -> Floats:
         """[1, context], the two parts weighing the same."""
         context, ones = self.inputs.log.context, np.ones((len(self.rows), 1))
         return ones if context is None else np.hstack([ones, _summarise(context, self.rows)])
 
-    @cached_property
+    @lazy
     def _labels(self) -> Ints:
         return number_distinct(self.actions.ravel())[0].reshape(self.actions.shape)
 
-    @cached_property
+    @lazy
     def _feature_contrast(self) -> Floats | None:
         if (features := self.inputs.action_features) is None:
             return None

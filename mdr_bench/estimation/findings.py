@@ -1,11 +1,10 @@
 """The diagnostics of one evaluation, each computed when a warning or the result first needs it."""
 
-from functools import cached_property
-
 import numpy as np
 
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Categorical, Likelihood
+from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation import diagnostics
 from mdr_bench.estimation.diagnostics import Diagnostics
 from mdr_bench.estimation.direct_effect import MIN_ROWS
@@ -22,18 +21,18 @@ class Findings:
         self.terms, self.inputs = terms, terms._inputs
         self._testable = terms.embedding is not None and len(terms.log) >= MIN_ROWS
 
-    @cached_property
+    @lazy
     def binary(self) -> bool:
         """Whether every reward is 0 or 1."""
         reward = self.terms.reward
         return bool(np.all((reward == 0) | (reward == 1)))
 
-    @cached_property
+    @lazy
     def unsupported_actions(self) -> float | None:
         """The target's mass on actions that the behavior policy never takes."""
         return diagnostics.unsupported_actions(self.inputs)
 
-    @cached_property
+    @lazy
     def unsupported_embeddings(self) -> float | None:
         """The target's mass on embeddings that the behavior policy never gives."""
         embedding = self.terms.embedding
@@ -49,7 +48,7 @@ class Findings:
             return self.unsupported_embeddings
         return self.unsupported_actions and diagnostics.unsupported_embeddings(self.inputs, *part)
 
-    @cached_property
+    @lazy
     def prediction(self) -> Floats | None:
         """The model's prediction of each logged reward, if an estimator has used the model."""
         model = self.terms._model
@@ -57,7 +56,7 @@ class Findings:
             return model._terms.get("at_embedding", model._terms.get("at_action"))
         return model.at_embedding if "fits" in vars(model) else None
 
-    @cached_property
+    @lazy
     def direct_effect(self) -> float | None:
         """The p-value for a direct effect in the rewards."""
         return self.terms._direct_effect(self.terms._blind.best_guess) if self._testable else None
@@ -76,7 +75,7 @@ class Findings:
     def _model_is_blind(self) -> bool:
         return self.terms.action_features is None or isinstance(self.terms.embedding, Likelihood)
 
-    @cached_property
+    @lazy
     def weights(self) -> dict[str, Floats]:
         """The weights that are known, or that an estimator has had estimated."""
         weights, found = self.terms._weights, {}

@@ -1,12 +1,12 @@
 """The form that every estimator takes: baseline + weight × (reward − prediction)."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from mdr_bench.data.checks import Floats, frozen
+from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.weights import Part
 from mdr_bench.kernels import sums
 
@@ -32,12 +32,12 @@ class Formula:
     choice: str | None = None
     warnings: tuple[str, ...] = ()
 
-    @cached_property
+    @lazy
     def residual(self) -> Floats:
         """Reward minus prediction."""
         return self.reward if self.prediction is None else self.reward - self.prediction
 
-    @cached_property
+    @lazy
     def scores(self) -> Floats:
         """One number a row, whose mean is the estimate and whose spread gives its error.
 

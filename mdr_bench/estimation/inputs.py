@@ -1,7 +1,6 @@
 """The arguments of an evaluation, checked against each other."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.embedding import Embedding
+from mdr_bench.data.lazy import lazy
 from mdr_bench.data.log import Log
 from mdr_bench.data.memory import require_memory
 from mdr_bench.data.policy import Policy
@@ -35,7 +35,7 @@ class Inputs:
         """Return the random numbers for one purpose."""
         return np.random.default_rng([self.seed, _STREAMS.index(stream), *keys])
 
-    @cached_property
+    @lazy
     def folds(self) -> list[tuple[Ints, Ints]]:
         """The (training, held-out) rows of two-fold cross-fitting."""
         if len(self.log) < 2:

@@ -18,22 +18,28 @@ _THRESHOLDS = 12
 
 
 def slope(candidates: Iterable[_Candidate], scores: Callable[[_Candidate], Floats]) -> _Candidate:
-    """Go by falling half-width c while |V_i − V_j| ≤ c_i + (√6 − 1) c_j for every earlier j."""
-    rated = []
+    """Go by falling half-width c while |V_i − V_j| ≤ c_i + (√6 − 1) c_j for every earlier j.
+
+    `candidates` come least biased first. One that is no steadier than an earlier one has nothing
+    to offer, and is passed over.
+    """
+    accepted: list[tuple[float, float, _Candidate]] = []
     for candidate in candidates:
-        mean, deviation, _ = moments(own := scores(candidate))
-        rated.append((1.96 * deviation / math.sqrt(len(own)), mean, candidate))
-    rated.sort(key=lambda entry: -entry[0])
-    for i, (width, value, _) in enumerate(rated):
-        if any(abs(value - v) > width + (math.sqrt(6) - 1) * c for c, v, _ in rated[:i]):
-            return rated[i - 1][2]
-    return rated[-1][2]
+        value, deviation, _ = moments(own := scores(candidate))
+        width = 1.96 * deviation / math.sqrt(len(own))
+        if accepted and width >= accepted[-1][0]:
+            continue
+        if any(abs(value - v) > width + (math.sqrt(6) - 1) * c for c, v, _ in accepted):
+            break
+        accepted.append((width, value, candidate))
+    return accepted[-1][2]
 
 
 def tune_threshold(formula: Callable[[float], Formula], weights: Floats, power: int) -> Formula:
     """Choose λ among the weights' own scales, each raised to `power`, and infinity."""
-    positive = weights[weights > 0]
-    scales = np.geomspace(np.median(positive), positive.max(), _THRESHOLDS) if len(positive) else []
+    scales = positive = weights[weights > 0]
+    if len(positive):
+        scales = np.geomspace(np.median(positive), positive.max(), _THRESHOLDS)
     with np.errstate(over="ignore"):
         thresholds = sorted({math.inf, *map(float, np.power(scales, power))}, reverse=True)
     best = slope(thresholds, lambda threshold: formula(threshold).scores)
@@ -52,7 +58,7 @@ def tune_dimensions(t: Terms, formula: Formula) -> Formula:
             "cluster"
         )
     rungs = [replace(formula, weight=weight, part=part) for part, weight in ladder.usable]
-    chosen, widest = slope(rungs, lambda rung: rung.scores), rungs[-1]
+    chosen, widest = slope(reversed(rungs), lambda rung: rung.scores), rungs[-1]
     assert chosen.part is not None
     return replace(
         widest,

@@ -1,11 +1,11 @@
 """The per-row terms that every estimator is made of."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, TypeVar, cast
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats
+from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.direct_effect import DirectEffectTest
 from mdr_bench.estimation.inputs import Inputs
 from mdr_bench.estimation.models.crossfit import CrossFit, Model, learner_for
@@ -28,7 +28,7 @@ class Terms:
     --------
     >>> import mdr_bench as mb
     >>> def capped(terms):
-    ...     return np.minimum(terms.action_weight, 2.0) * terms.reward
+    ...     return terms.action_weight.clip(max=2.0) * terms.reward
     >>> log = mb.Log(action=[0, 1], reward=[1.0, 0.0], propensity=[0.1, 0.9])
     >>> mb.evaluate(log, target=[0.5, 0.5], estimators=[capped])["capped"].value
     1.0
@@ -83,7 +83,7 @@ class Terms:
         """q̂(x,a,e)."""
         return self._model.at_embedding
 
-    @cached_property
+    @lazy
     def _test(self) -> DirectEffectTest:
         return DirectEffectTest(self._weights)
 
@@ -95,7 +95,7 @@ class Terms:
         self._tested.append((prediction, self._test.p_value(self.reward - prediction)))
         return self._tested[-1][1]
 
-    @cached_property
+    @lazy
     def _blind(self) -> CrossFit:
         """A ridge model of the context and the embedding alone: it cannot see a direct effect."""
         items, model = describe(self._inputs, features=False), self._model

@@ -1,7 +1,6 @@
 """The importance weights: w(x,a) = π_e(a|x) / π_b(a|x) and w(x,e) = p(e|x,π_e) / p(e|x,π_b)."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from mdr_bench.data import checks
 from mdr_bench.data.checks import PROPENSITY_TOLERANCE, Floats
 from mdr_bench.data.embedding import Categorical
+from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.inputs import Inputs
 from mdr_bench.estimation.marginals import Passes, score_policies
 
@@ -39,14 +39,14 @@ class Weights:
         """Whether the marginal weights rest on a fitted model of the behavior policy."""
         return self.inputs.behavior is None
 
-    @cached_property
+    @lazy
     def action(self) -> Floats:
         """w(x,a) of each row."""
         if self.propensity is None:
             raise ValueError("action weights need a behavior policy or the log's propensity")
         return _ratio(self.passes.probability["target"], self.propensity)
 
-    @cached_property
+    @lazy
     def marginal(self) -> Floats:
         """w(x,e) of each row."""
         if self.inputs.embedding is None:

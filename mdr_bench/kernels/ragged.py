@@ -104,9 +104,10 @@ def sample(
 @kernel
 def _deal(groups: Array, cursors: Array, members: Array) -> None:
     for action in range(len(groups)):
-        if (place := cursors[groups[action]]) >= 0:
-            members[place] = action
-            cursors[groups[action]] = place + 1
+        group = groups[action]
+        if cursors[group] >= 0:
+            members[cursors[group]] = action
+            cursors[group] += 1
 
 
 def group_members(groups: Array, wanted: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Softmax policies, a tile of logits at a time, so that no row is ever held whole.
 
-Logits are in base 2: the caller multiplies the queries by β / ln 2. Each row keeps a `shift`, one of
-its logits that no other so far exceeds by much, and its sums are rescaled whenever that has to
+Logits are in base 2: the caller multiplies the queries by β / ln 2. Each row keeps a `shift`, one
+of its logits that no other so far exceeds by much, and its sums are rescaled whenever that has to
 rise, so nothing overflows.
 
 A row may exclude a uniformly random set of actions, which is never stored either: walking the

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, ndtri
@@ -10,6 +9,7 @@ from scipy.special import expit, ndtri
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.embedding import Stochastic
+from mdr_bench.data.lazy import lazy
 from mdr_bench.data.log import Log
 from mdr_bench.data.memory import require_memory
 from mdr_bench.data.policy import MAX_ACTIONS, EpsilonGreedy
@@ -108,7 +108,7 @@ class Simulator:
         require_memory(8 * per_action * self.n_actions, f"a world of {self.n_actions:,} actions")
         whole("n_actions", 1, MAX_ACTIONS)
 
-    @cached_property
+    @lazy
     def _parameters(self) -> Parameters:
         with serial_libraries():
             return Parameters(self)
@@ -121,7 +121,7 @@ class Simulator:
         """Return the Monte Carlo standard error of `value`."""
         return float(np.std(self._values, ddof=1) / math.sqrt(_SEQUENCES))
 
-    @cached_property
+    @lazy
     def _values(self) -> list[float]:
         from scipy.stats.qmc import Sobol
 

@@ -61,7 +61,7 @@ class _Encoder:
                 self.training[own, -1] = means[codes[own]]
 
     def __call__(self, codes: Ints) -> Floats:
-        columns = (codes[:, None] == self.indicated).astype(np.float32)
+        columns: Floats = (codes[:, None] == self.indicated).astype(np.float32)
         if self.mean_reward is None:
             return columns
         return np.column_stack([columns, self.mean_reward[codes]])

@@ -1,7 +1,6 @@
 """Cross-fitting: each row's baseline and residual come from the one model that did not see it."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.embedding import Likelihood
+from mdr_bench.data.lazy import lazy
 from mdr_bench.data.tabular import Tabular
 from mdr_bench.estimation.inputs import Inputs, subsample
 from mdr_bench.estimation.models import MODELS
@@ -66,7 +66,7 @@ class CrossFit:
     ) -> None:
         self.inputs, self.items, self.learner, self.after = inputs, items, learner, after
 
-    @cached_property
+    @lazy
     def fits(self) -> list[Fit]:
         """The model of each fold."""
         earlier = [] if self.after is None else self.after.fits
@@ -97,7 +97,7 @@ class CrossFit:
         )
         return checks.finite("the model's prediction", out)
 
-    @cached_property
+    @lazy
     def baseline(self) -> Floats:
         def prepare(fit: Fit) -> _Scorer:
             average = fit.average(self.inputs.target)
@@ -105,7 +105,7 @@ class CrossFit:
 
         return self._score(0, prepare)
 
-    @cached_property
+    @lazy
     def at_action(self) -> Floats:
         return self._score(1, lambda fit: fit.at_action)
 
@@ -118,12 +118,12 @@ class CrossFit:
                 out[own[block]] = fit.at_embedding(rows[own[block]])
         return out
 
-    @cached_property
+    @lazy
     def best_guess(self) -> Floats:
         """The prediction of each logged reward from all that the model sees."""
         return self._score(2, lambda fit: lambda rows, rng: fit.at_embedding(rows))
 
-    @cached_property
+    @lazy
     def at_embedding(self) -> Floats:
         embedding = self.inputs.embedding
         if isinstance(embedding, Likelihood) and (

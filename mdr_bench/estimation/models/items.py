@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.embedding import Categorical, Fixed
+from mdr_bench.data.lazy import lazy
 from mdr_bench.data.log import Log
 from mdr_bench.data.policy import Policy
 from mdr_bench.estimation.inputs import Inputs
@@ -28,7 +28,7 @@ class Items:
     embeddings: tuple[tuple[Categorical, Ints], ...]
     features: Floats | None
 
-    @cached_property
+    @lazy
     def dimensions(self) -> list[tuple[Categorical, int, Ints]]:
         """Every dimension, as its embedding, its number there, and its logged categories."""
         return [(e, k, codes[:, k]) for e, codes in self.embeddings for k in range(codes.shape[1])]

@@ -1,11 +1,11 @@
 """Add to a reward model whatever further stages help on rows that they did not see."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from mdr_bench.data.checks import Floats
+from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.direct_effect import MIN_ROWS, z_score
 from mdr_bench.estimation.models.crossfit import CrossFit
 from mdr_bench.estimation.models.items import Items, identities
@@ -22,22 +22,22 @@ class Refined:
     stages: list[tuple[str, float, CrossFit]]
 
     def _total(self, term: str) -> Floats:
-        total: Floats = sum(share * getattr(stage, term) for _, share, stage in self.stages)
+        total: Floats = np.sum([share * getattr(each, term) for _, share, each in self.stages], 0)
         return total
 
-    @cached_property
+    @lazy
     def baseline(self) -> Floats:
         return self._total("baseline")
 
-    @cached_property
+    @lazy
     def at_action(self) -> Floats:
         return self._total("at_action")
 
-    @cached_property
+    @lazy
     def at_embedding(self) -> Floats:
         return self._total("at_embedding")
 
-    @cached_property
+    @lazy
     def best_guess(self) -> Floats:
         return self._total("best_guess")
 

@@ -77,7 +77,7 @@ def _fit(design: Design, norms: Floats, outcome: Floats) -> Floats:
     n_rows, groups = len(outcome), design.columns.groups()
     # To start with, the groups share half of the variance equally. Group 0 is the intercept.
     sizes: Floats = np.bincount(groups, norms) / n_rows
-    start = np.maximum(sizes, 1e-6) * np.count_nonzero(sizes)
+    start: Floats = np.maximum(sizes, 1e-6) * np.count_nonzero(sizes)
     start[0] = 1e-6
     penalties, coefficients, residual = start.copy(), np.zeros(len(norms)), outcome.copy()
     goal, free = _TOLERANCE**2 * float(outcome @ outcome), 1.0

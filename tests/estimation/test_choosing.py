@@ -1,0 +1,123 @@
+"""The estimators that choose something from the data: SLOPE, OffCEM and auto."""
+
+import numpy as np
+import pytest
+
+import mdr_bench as mb
+from mdr_bench.estimation.estimators import NAMES
+from mdr_bench.estimation.slope import slope
+from tests.estimation.support import catalogue, changed, covers, terms_of
+
+
+@pytest.mark.parametrize(("last", "chosen"), [(0.9, "last"), (1.3, "middle")])
+def test_slope_stops_before_the_first_estimate_that_disagrees(last, chosen):
+    # The half-widths are 1, 0.5 and 0.3, so the last may lie 0.3 + 1.449 × 0.5 from the middle.
+    noise = np.tile([-1.0, 1.0], 50) * 10 / 1.96
+    scores = {"first": noise, "middle": 0.5 * noise, "wider": 9 + noise, "last": last + 0.3 * noise}
+    assert slope(scores, scores.get) == chosen
+
+
+def test_slope_keeps_the_one_dimension_of_twenty_that_matters():
+    rng = np.random.default_rng(0)
+    codes = rng.integers(4, size=(3_000, 20))
+    action, best = rng.integers(3_000, size=5_000), np.flatnonzero(codes[:, 13] == 3)[0]
+    inputs = {
+        "log": mb.Log(action, codes[action, 13] + rng.normal(size=5_000)),
+        "target": np.arange(3_000) == best,
+        "behavior": mb.Uniform(3_000),
+    }
+    names = ["mips-slope", "mdr-slope"]
+    result = mb.evaluate(**inputs, embedding=mb.Embedding.from_codes(codes), estimators=names)
+    alone = mb.evaluate(**inputs, embedding=mb.Embedding.from_codes(codes[:, 13]))
+    assert "1 of the 20 embedding dimensions (13," in result["mips-slope"].choice
+    assert result["mips-slope"].value == pytest.approx(alone["mips"].value)
+    assert result["mdr-slope"].value == pytest.approx(3, abs=0.1)
+
+
+def test_slope_keeps_dimensions_whose_loss_would_bias_it():
+    rng, codes = np.random.default_rng(0), np.column_stack([np.arange(9) // 3, np.arange(9) % 3])
+    action = rng.integers(9, size=9_000)
+    log = mb.Log(action, codes[action].sum(axis=1) - 4 + 0.3 * rng.normal(size=9_000))
+    result = mb.evaluate(
+        log,
+        target=np.eye(9)[8],
+        behavior=mb.Uniform(9),
+        embedding=mb.Embedding.from_codes(codes),
+        estimators=["mips", "mips-slope"],
+    )
+    assert result["mips-slope"].choice == "SLOPE chose the whole embedding."
+    assert result["mips-slope"].value == result["mips"].value
+
+
+def test_offcem_learns_differences_inside_clusters_which_mdr_cannot_see():
+    inputs, value = catalogue(0, 20_000, direct=2.0)
+    result = mb.evaluate(**inputs, estimators=["mdr", "offcem"])
+    assert abs(result["offcem"].value - value) < 0.15 < 1.5 < abs(result["mdr"].value - value)
+
+
+def test_auto_leans_on_the_model_where_it_is_right_and_on_the_weights_where_not():
+    inputs, value = catalogue(0)
+    t, names = terms_of(**inputs), ["auto", "dm", "mdr"]
+    right = mb.evaluate(**inputs, estimators=names)
+    assert abs(right["auto"].value - right["dm"].value) < abs(
+        right["mdr"].value - right["dm"].value
+    )
+    assert "nothing clearly wrong" in right["auto"].choice
+    wrong = mb.Predictions(-t.baseline, -t.at_action, -t.at_embedding)
+    result = mb.evaluate(**inputs, model=wrong, estimators=names)
+    assert "leans on the weights" in result["auto"].choice
+    assert abs(result["auto"].value - value) < 0.2 < 1 < abs(result["dm"].value - value)
+
+
+def test_auto_turns_to_the_actions_when_the_embedding_misses_something():
+    inputs, value = catalogue(0, direct=1.0)
+    result = mb.evaluate(**inputs, estimators=["auto", "mdr"])
+    assert "an effect for each action" in result["auto"].choice
+    assert "over the actions" in result["auto"].choice
+    assert covers(result["auto"], value)
+    assert not covers(result["mdr"], value)
+
+
+def test_auto_adds_trees_where_the_reward_is_not_linear():
+    inputs = catalogue(0)[0]
+    log = inputs["log"]
+    result = mb.evaluate(
+        **changed(inputs, reward=log.reward + 3 * log.context[:, 1] ** 2), estimators="auto"
+    )
+    assert "boosted trees" in result["auto"].choice
+
+
+@pytest.mark.parametrize("embedding", [None, mb.Embedding.from_codes(np.arange(6_000))])
+def test_auto_clusters_the_features_when_categories_are_missing_or_too_fine(embedding):
+    inputs, value = catalogue(0, n_actions=6_000)
+    features = np.eye(6)[np.arange(6_000) % 6]
+    auto = mb.evaluate(
+        **inputs | {"embedding": embedding}, action_features=features, estimators="auto"
+    )["auto"]
+    assert "6 clusters of the item features" in auto.choice
+    assert auto.value == pytest.approx(value, abs=0.1)
+
+
+def test_autos_interval_allows_for_its_choice():
+    runs = [(*catalogue(seed, 600, direct=0.0),) for seed in range(60)]
+    autos = [(mb.evaluate(**inputs, estimators="auto")["auto"], value) for inputs, value in runs]
+    assert np.mean([covers(auto, value) for auto, value in autos]) >= 0.9
+    assert all(auto.value == pytest.approx(auto.scores.mean()) for auto, _ in autos)
+
+
+@pytest.mark.parametrize("n_rows", [2, 5, 150])
+@pytest.mark.parametrize("dropped", [(), ("behavior",), ("embedding",), ("behavior", "embedding")])
+def test_auto_runs_on_any_input(n_rows, dropped):
+    inputs = catalogue(0, n_rows)[0] | dict.fromkeys(dropped)
+    auto = mb.evaluate(**inputs, estimators=["auto"])["auto"]
+    assert covers(auto, auto.value)
+    assert auto.choice.startswith("auto")
+    assert auto.warnings or len(dropped) < 2
+
+
+def test_an_estimate_does_not_depend_on_what_else_is_asked_for():
+    inputs = vars(mb.Simulator(n_actions=50, direct_effect=0.3).sample(600))
+    together = mb.evaluate(**inputs, estimators=NAMES)
+    for name in NAMES:
+        alone = mb.evaluate(**inputs, estimators=[name])[name]
+        assert (alone.value, alone.warnings) == (together[name].value, together[name].warnings)
