@@ -129,10 +129,7 @@ def evaluate(
             inputs, model=model, estimators=names(estimators) or None, level=level, seed=seed
         )
     comparison = Comparison(log, len(inputs.log), inputs.n_actions, results)
-    if as_json:
-        print(json.dumps(comparison.to_dict(), indent=2, allow_nan=False))
-    else:
-        show(comparison)
+    # The report comes first, so that a closed pipe, as after `| head`, cannot cost it.
     if report is not None:
         from mdr_bench.report.evaluation_page import evaluation_page
 
@@ -141,6 +138,10 @@ def evaluate(
         report.parent.mkdir(parents=True, exist_ok=True)
         report.write_text(page, encoding="utf-8", errors="backslashreplace")
         print(f"Wrote {printable(report)}", file=sys.stderr)
+    if as_json:
+        print(json.dumps(comparison.to_dict(), indent=2, allow_nan=False))
+    else:
+        show(comparison)
 
 
 def _check_report(report: Path, sources: list[str | None]) -> None:

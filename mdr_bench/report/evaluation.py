@@ -123,6 +123,15 @@ class Comparison:
         return {"policies": policies, "logged": _entry(self.logged), "differences": differences}
 
 
+def choices(result: Evaluation) -> list[str]:
+    """Say what each estimator that tunes itself chose."""
+    return [
+        e.choice if e.choice.startswith(f"{name} ") else f"{name}: {e.choice}"
+        for name, e in result.items()
+        if e.choice is not None
+    ]
+
+
 def _verdict(difference: Estimate) -> str:
     low, high = difference.interval
     return "higher" if low > 0 else "lower" if high < 0 else "unclear"

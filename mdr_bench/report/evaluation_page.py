@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from mdr_bench.data.checks import Floats
 from mdr_bench.estimation.results import Estimate
-from mdr_bench.report.evaluation import LOGGED, Comparison
+from mdr_bench.report.evaluation import LOGGED, Comparison, choices
 from mdr_bench.report.page import data_uri, render
 from mdr_bench.report.style import style
 from mdr_bench.report.text import printable
@@ -30,7 +30,7 @@ def evaluation_page(
         {
             "label": printable(comparison.labels[policy]),
             "rows": comparison.rows({**result, LOGGED: logged}),
-            "choices": {name: e.choice for name, e in result.items() if e.choice is not None},
+            "choices": choices(result),
             "intervals": data_uri(interval_figure(result, "expected reward", logged)),
             "weights": data_uri(weight_figure(result.weights)) if result.weights else None,
             "diagnostics": result.diagnostics.rows(),

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from rich.table import Table
 
-from mdr_bench.report.evaluation import LOGGED, Comparison, Row
+from mdr_bench.report.evaluation import LOGGED, Comparison, Row, choices
 from mdr_bench.report.text import plain, plain_console, plain_table
 
 
@@ -25,9 +25,9 @@ def show(comparison: Comparison) -> None:
         cells = [(row.name, row.value, row.stderr, row.interval, _numbers(row)) for row in rows]
         headers = ["estimator", "value", "std. error", interval, "warnings"]
         section(f"Value of {comparison.labels[policy]}", plain_table(headers, cells))
-        choices = [(f"{name}:", e.choice) for name, e in result.items() if e.choice is not None]
-        if choices:
-            console.print(_hanging(choices))
+        for choice in choices(result):
+            console.print()
+            console.print(plain(choice))
     for difference in comparison.differences:
         rows = comparison.rows(difference.estimates)
         cells = [(row.name, row.value, row.interval, row.verdict, _numbers(row)) for row in rows]

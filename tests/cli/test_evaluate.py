@@ -102,7 +102,7 @@ def test_terminal_shows_estimates_verdicts_and_warnings(shop, capsys):
     assert max(map(len, text.splitlines())) <= 80
     assert re.search(r"^ips +0\.50+ ", text, re.MULTILINE)
     assert re.search(r"^ips +-0\.50+ .* lower", text, re.MULTILINE)
-    assert re.search(r"^auto: \w", text, re.MULTILINE)
+    assert re.search(r"^auto:? [a-zA-Z]", text, re.MULTILINE)
     assert "\nWarnings\n1. " in text
 
 
