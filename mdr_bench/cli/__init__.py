@@ -7,7 +7,9 @@ import typer
 
 from mdr_bench import __version__
 from mdr_bench.cli.evaluate import evaluate
+from mdr_bench.cli.leaderboard import leaderboard
 from mdr_bench.cli.run import run
+from mdr_bench.cli.scale import scale
 from mdr_bench.cli.simulate import simulate
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
@@ -20,7 +22,7 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (evaluate, simulate, run):
+for _command in (evaluate, simulate, run, scale, leaderboard):
     _app.command()(_command)
 
 

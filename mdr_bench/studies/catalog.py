@@ -55,7 +55,7 @@ def default_values(world: str, setting: str, fixed: Mapping[str, Any]) -> Iterab
         "seed": range(5),
     }
     if world == "labels":
-        values |= {"n_samples": (1000, 3000, 10_000, 30_000), "beta": quarters}
+        values |= {"n_samples": (1000, 3000, 10_000, 30_000), "beta": (-1, -0.5, 0, 0.5, 1)}
     else:
         # Sweeps that another setting bounds follow it, so that `all` can be run on any world.
         actions, dims = fixed.get("n_actions", 0), fixed.get("embedding_dims", 0)
