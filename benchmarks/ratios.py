@@ -1,0 +1,155 @@
+"""Print the tables of docs/performance.md. Run it with nothing else on the machine.
+
+Usage: ``python -m benchmarks.ratios [--peer PYTHON] [SECTION ...]``, where PYTHON has Open Bandit
+Pipeline installed.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import mdr_bench as mb
+from mdr_bench.studies.executor import run_apart
+from mdr_bench.studies.scaling import peak_bytes
+
+from . import cases
+from .tables import print_table
+from .yardsticks import dense_contest, fastest, softmax_contest
+
+
+def _peer(python, *arguments):
+    if python is None:
+        return np.nan
+    command = [python, "-P", Path(__file__).with_name("peer.py"), *map(str, arguments)]
+    return float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def replication(peer):
+    def ours(model):
+        mb.evaluate(**vars(mb.Simulator().sample(10_000)), model=model)
+
+    models, theirs = ("forest", "ridge"), _peer(peer, "replication")
+    times = fastest(*(partial(ours, model) for model in models))
+    yield "model", "ours (s)", "OBP with the forest (s)", "times faster"
+    for model, seconds in zip(models, times, strict=True):
+        yield f"`{model}`", f"{seconds:.3f}", f"{theirs:.1f}", f"{theirs / seconds:.0f}"
+
+
+def dense(peer):
+    yield (
+        "rows",
+        "actions",
+        "weights (ms)",
+        "one read (ms)",
+        "ratio",
+        "MIPS (ms)",
+        "OBP (ms)",
+        "times faster",
+    )
+    for shape in ((10_000, 5_000), (1_000, 100_000)):
+        data = cases.Data(*shape)
+        weights, read = 1e3 * fastest(*dense_contest(data), repeats=15)
+        inputs = {**data.stochastic, "target": data.dense(0), "behavior": data.dense(1)}
+        (mips,) = 1e3 * fastest(partial(mb.evaluate, **inputs, estimators=["mips"]))
+        theirs = 1e3 * _peer(peer, "mips", *shape)
+        numbers = f"{weights:.0f}", f"{read:.0f}", f"{weights / read:.2f}", f"{mips:.0f}"
+        yield *(f"{x:,}" for x in shape), *numbers, f"{theirs:.0f}", f"{theirs / mips:.1f}"
+
+
+def softmax(peer):
+    yield "rank", "dimensions", "softmax policies", "ours (ms)", "NumPy (ms)", "times faster"
+    for rank, dims, both in (
+        (5, 3, False),
+        (5, 3, True),
+        (32, 3, False),
+        (128, 3, False),
+        (5, 20, False),
+    ):
+        data = cases.Data(2_048, 100_000, dims, rank)
+        ours, numpy = 1e3 * fastest(*softmax_contest(data, both), repeats=4)
+        yield rank, dims, 1 + both, f"{ours:.0f}", f"{numpy:.0f}", f"{numpy / ours:.1f}"
+
+
+def threads(peer):
+    def capped(count, run):
+        previous = mb.set_threads(count)
+        run()
+        mb.set_threads(previous)
+
+    yield "kernel", "1 thread (ms)", "2 threads (ms)", "speed-up"
+    for name in ("weights_softmax", "expectation_softmax", "sample_softmax"):
+        run = cases.CASES[name](cases.Data(4_096, 100_000))[0]
+        one, two = 1e3 * fastest(partial(capped, 1, run), partial(capped, 2, run), repeats=7)
+        yield f"`{name}`", f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}"
+
+
+def _catalogue(task):
+    kind, n_rows, n_actions = task
+    data = cases.Data(n_rows, n_actions)
+    log = mb.Log(data.actions, data.rewards, data.rng(20).normal(size=(n_rows, 10)))
+    table = {
+        "Uniform": lambda: None,
+        "EpsilonGreedy": data.greedy,
+        "sparse Tabular": data.candidates,
+    }[kind]()
+
+    def run():
+        uniform, target = mb.Uniform(n_actions), table
+        if kind != "sparse Tabular":
+            target = uniform if table is None else mb.EpsilonGreedy(table, n_actions, 0.05)
+        mb.evaluate(
+            log, target=target, behavior=uniform, embedding=mb.Embedding.from_codes(data.codes)
+        )
+
+    return fastest(run, repeats=2)[0], peak_bytes() / 1e9
+
+
+def catalogue(peer):
+    yield "target", "10⁵ rows, 10⁶ actions (s)", "10⁶ rows, 10⁷ actions (s)", "ratio", "peak (GB)"
+    for kind in ("Uniform", "EpsilonGreedy", "sparse Tabular"):
+        (small, _), (large, peak) = (
+            run_apart(_catalogue, (kind, 10**k, 10 ** (k + 1))) for k in (5, 6)
+        )
+        yield kind, f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}", f"{peak:.2f}"
+
+
+def startup(peer):
+    first = ["-c", "import mdr_bench as mb; mb.evaluate(**vars(mb.Simulator().sample(10_000)))"]
+    yield "from a new process", "seconds"
+    with tempfile.TemporaryDirectory() as folder:
+        study = ["-m", "mdr_bench", "run", "n_actions", "--out", f"{folder}/results"]
+        for label, arguments, cache in (
+            ("`mdr-bench --help`", ["-m", "mdr_bench", "--help"], "a"),
+            ("one replication, compiling", first, "a"),
+            ("one replication, kernels cached", first, "a"),
+            ("`mdr-bench run n_actions`, compiling", study, "b"),
+        ):
+            environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/{cache}"}
+            started = time.perf_counter()
+            subprocess.run(
+                [sys.executable, *arguments], check=True, capture_output=True, env=environment
+            )
+            yield label, f"{time.perf_counter() - started:.1f}"
+
+
+SECTIONS = {f.__name__: f for f in (replication, dense, softmax, threads, catalogue, startup)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer", help="a Python with Open Bandit Pipeline")
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    arguments = parser.parse_args()
+    for name in arguments.sections or SECTIONS:
+        print_table(name, SECTIONS[name](arguments.peer))
+
+
+if __name__ == "__main__":
+    main()
