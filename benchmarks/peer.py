@@ -59,7 +59,7 @@ def mips(n_rows, n_actions):
         "p_e_a": rng.dirichlet(np.ones(10), (n_actions, 3)).transpose(0, 2, 1).copy(),
     }
     estimator, times = ope.MarginalizedInverseProbabilityWeighting(n_actions=n_actions), []
-    for _ in range(3):
+    for _ in range(11):
         started = time.perf_counter()
         estimator.estimate_policy_value(**arguments)
         times.append(time.perf_counter() - started)

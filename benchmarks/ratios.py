@@ -55,9 +55,9 @@ def dense(peer):
     )
     for shape in ((10_000, 5_000), (1_000, 100_000)):
         data = cases.Data(*shape)
-        weights, read = 1e3 * fastest(*dense_contest(data), repeats=15)
+        weights, read = 1e3 * fastest(*dense_contest(data), repeats=25)
         inputs = {**data.stochastic, "target": data.dense(0), "behavior": data.dense(1)}
-        (mips,) = 1e3 * fastest(partial(mb.evaluate, **inputs, estimators=["mips"]))
+        (mips,) = 1e3 * fastest(partial(mb.evaluate, **inputs, estimators=["mips"]), repeats=10)
         theirs = 1e3 * _peer(peer, "mips", *shape)
         numbers = f"{weights:.0f}", f"{read:.0f}", f"{weights / read:.2f}", f"{mips:.0f}"
         yield *(f"{x:,}" for x in shape), *numbers, f"{theirs:.0f}", f"{theirs / mips:.1f}"
@@ -73,7 +73,7 @@ def softmax(peer):
         (5, 20, False),
     ):
         data = cases.Data(2_048, 100_000, dims, rank)
-        ours, numpy = 1e3 * fastest(*softmax_contest(data, both), repeats=4)
+        ours, numpy = 1e3 * fastest(*softmax_contest(data, both), repeats=10)
         yield rank, dims, 1 + both, f"{ours:.0f}", f"{numpy:.0f}", f"{numpy / ours:.1f}"
 
 
@@ -86,7 +86,7 @@ def threads(peer):
     yield "kernel", "1 thread (ms)", "2 threads (ms)", "speed-up"
     for name in ("weights_softmax", "expectation_softmax", "sample_softmax"):
         run = cases.CASES[name](cases.Data(4_096, 100_000))[0]
-        one, two = 1e3 * fastest(partial(capped, 1, run), partial(capped, 2, run), repeats=7)
+        one, two = 1e3 * fastest(partial(capped, 1, run), partial(capped, 2, run), repeats=25)
         yield f"`{name}`", f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}"
 
 

@@ -250,7 +250,9 @@ class Stochastic(Categorical):
 
     def query(self, actions: Ints, codes: Ints, order: Sequence[int] | None = None) -> Query:
         index = codes + self.offsets[:-1]
-        return Query(self.table, index if order is None else index[:, list(order)])
+        if order is None:
+            return Query(self.table, index, last_only=True)
+        return Query(self.table, index[:, list(order)])
 
     def _rows(self, k: int, actions: Ints | slice) -> Floats:
         return self.table[self.offsets[k] : self.offsets[k + 1], actions]

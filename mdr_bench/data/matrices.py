@@ -34,6 +34,8 @@ class Matrix(ABC):
     """Rows of probabilities."""
 
     shape: tuple[int, int]
+    #: Whether every entry has been seen to be above zero.
+    positive = False
 
     @abstractmethod
     def check(self) -> None:
@@ -115,18 +117,18 @@ class DenseMatrix(Matrix):
         distinct, places = np.unique(rows, return_inverse=True)
         return frozen(np.ascontiguousarray(self.array[distinct], np.float64)), places
 
-    def _sweep(self, rows: Ints, table: Floats | Ints, index: Ints | None) -> Floats:
-        return sweep_together({_NAME: self}, rows, table, index)[0]
+    def _sweep(self, rows: Ints, over: Query | Floats) -> Floats:
+        return sweep_together({_NAME: self}, rows, over)[0]
 
     def check(self) -> None:
         if not self.checked:
-            self._sweep(np.arange(self.shape[0]), NO_TABLE, None)
+            self._sweep(np.arange(self.shape[0]), NO_TABLE)
 
     def lookup(self, rows: Ints, actions: Ints) -> Floats:
         return self.array[rows, actions].astype(np.float64)
 
     def marginals(self, rows: Ints, query: Query) -> Floats:
-        return self._sweep(rows, query.table, query.index)
+        return self._sweep(rows, query)
 
     def expectation(self, values: ByAction) -> ByRow:
         if self.shape[0] <= 16:
@@ -135,7 +137,7 @@ class DenseMatrix(Matrix):
             means = np.sum(for_each(lambda s: self.array[:, s] @ values(s), spans), axis=0)
             return lambda rows: means[rows]
         table = tabulate(self.shape[1], values)
-        return lambda rows: self._sweep(rows, table, None)
+        return lambda rows: self._sweep(rows, table)
 
     def dense(self, rows: Ints) -> Floats:
         return self.array[rows].astype(np.float64)
@@ -149,28 +151,36 @@ class DenseMatrix(Matrix):
 
 
 def sweep_together(
-    matrices: Mapping[str, DenseMatrix], rows: Ints, table: Floats | Ints, index: Ints | None
+    matrices: Mapping[str, DenseMatrix], rows: Ints, over: Query | Floats
 ) -> list[Floats]:
-    """Sweep matrices of one shape and type, checking each, under its name, in the same pass."""
+    """Return a query's marginals, or a table's expectations, for matrices of one shape and type.
 
-    def sweep(block: slice) -> list[Floats]:
+    Each is checked, under its name, in the same pass.
+    """
+
+    def sweep(block: slice) -> list[tuple[Floats, Floats]]:
         arrays, places = zip(*(m._readable(rows[block]) for m in matrices.values()), strict=True)
-        sums, lowest = dense_sweep(
-            arrays, places[0], table, None if index is None else index[block]
-        )
-        for (name, matrix), own in zip(matrices.items(), sums, strict=True):
-            for row in rows[block][~(np.abs(own[:, 0] - 1) <= TOLERANCE) | (lowest < 0)]:
+        if isinstance(over, Query):
+            index = over.index[block]
+            swept = dense_sweep(arrays, places[0], over.table, index, last_only=over.last_only)
+        else:
+            swept = dense_sweep(arrays, places[0], over, None)
+        for (name, matrix), (sums, lowest) in zip(matrices.items(), swept, strict=True):
+            for row in rows[block][~(np.abs(sums[:, 0] - 1) <= TOLERANCE) | (lowest < 0)]:
                 checks.distributions(name, matrix.array[row : row + 1].astype(np.float64), row)
-        return [own[:, 1:] for own in sums]
+        return swept
 
     first = next(iter(matrices.values()))
-    parts = row_blocks(len(rows), first.shape[1])
+    parts = row_blocks(len(rows), first.shape[1], most=4096)
     if not first.native:
         parts = blocks(len(rows), min(parts[0].stop, _TASK // first.shape[1]))
-    results = for_each(sweep, parts)
-    for matrix in matrices.values():
-        matrix.checked = matrix.checked or np.array_equal(rows, np.arange(matrix.shape[0]))
-    return [np.concatenate(pieces) for pieces in zip(*results, strict=True)]
+    results, whole = for_each(sweep, parts), np.array_equal(rows, np.arange(first.shape[0]))
+    marginals = []
+    for matrix, pieces in zip(matrices.values(), zip(*results, strict=True), strict=True):
+        marginals.append(np.concatenate([sums[:, 1:] for sums, _ in pieces]))
+        if whole:
+            matrix.checked, matrix.positive = True, all(low.min() > 0 for _, low in pieces)
+    return list(map(over.widen, marginals)) if isinstance(over, Query) else marginals
 
 
 class SparseMatrix(Matrix):

@@ -21,6 +21,8 @@ class Query:
 
     table: Floats | Ints
     index: Ints
+    #: Whether only the last column will be read, so that the others may be left as NaN.
+    last_only: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "table", frozen(self.table))
@@ -33,7 +35,15 @@ class Query:
 
     def take(self, rows: Ints | slice) -> "Query":
         """Return the query of some rows."""
-        return Query(self.table, self.index[rows])
+        return Query(self.table, self.index[rows], self.last_only)
+
+    def widen(self, marginals: Floats) -> Floats:
+        """Put back, as NaN, the columns that a kernel left out."""
+        if marginals.shape == self.index.shape:
+            return marginals
+        wide = np.full(self.index.shape, np.nan)
+        wide[:, -1:] = marginals
+        return wide
 
     def at(self, actions: Ints) -> Floats:
         """Return (n, d) likelihoods of the dimensions up to each k, at one action a row."""

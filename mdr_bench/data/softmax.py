@@ -68,16 +68,19 @@ class Softmax(Policy):
         return masses
 
     def _score(self, actions: Ints, query: Query | None) -> Scored:
+        last_only = query is not None and query.last_only
+
         def sweep(block: slice) -> Floats:
             rows = self._start(block)
             table, index = (query.table, query.index[block]) if query else (NO_TABLE, None)
-            sums = kernels.softmax_sweep(rows, self.keys, table, index)
+            sums = kernels.softmax_sweep(rows, self.keys, table, index, last_only=last_only)
             totals = sums[:, :1].copy()
             sums[:, 0] = self._relative(rows, actions[block])
             return sums / totals
 
         result = np.concatenate(for_each(sweep, row_blocks(len(actions), self.n_actions)))
-        return Scored(result[:, 0] * self._supports(actions), result[:, 1:])
+        marginals = query.widen(result[:, 1:]) if query else result[:, 1:]
+        return Scored(result[:, 0] * self._supports(actions), marginals)
 
     def _log_normaliser(self) -> Floats:
         """Return log Σ_a exp(β queries[i] · keys[a]) for each row."""

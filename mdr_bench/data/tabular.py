@@ -68,6 +68,11 @@ class Tabular(Policy):
     def _lookup(self, actions: Ints) -> Floats:
         return self._matrix.lookup(self._row_numbers(len(actions)), actions)
 
+    def _log_odds(self, actions: Ints) -> Floats:
+        rows = np.repeat(self._row_numbers(len(actions)), actions.shape[1])
+        with np.errstate(divide="ignore"):
+            return np.log(self._matrix.lookup(rows, actions.ravel())).reshape(actions.shape)
+
     def _marginals(self, query: Query) -> Floats:
         rows = self._row_numbers(len(query.index))
         if not self._shared:
@@ -79,6 +84,10 @@ class Tabular(Policy):
             return marginals
         examples, kinds = distinct_rows([rows, *query.index.T])
         return self._matrix.marginals(rows[examples], query.take(examples))[kinds]
+
+    @property
+    def _full_support(self) -> bool:
+        return self._matrix.positive
 
     def _take(self, rows: Ints) -> Policy:
         policy = copy.copy(self)
@@ -127,7 +136,7 @@ def score_all(
     }
     alike = len(dense) == len(policies) and len({m.array.dtype for m in dense.values()}) == 1
     if query is not None and alike:
-        marginals = sweep_together(dense, np.arange(len(actions)), query.table, query.index)
+        marginals = sweep_together(dense, np.arange(len(actions)), query)
         pairs = zip(policies.items(), marginals, strict=True)
         return {name: Scored(policy._lookup(actions), own) for (name, policy), own in pairs}
     scored = {}

@@ -1,7 +1,7 @@
 """Explicit float64 vectors for Numba.
 
 LLVM maps a vector of any width onto the registers that the machine has. Writing the vectors out
-fixes the order of every sum, keeps running values in registers, and gives a vector ``exp2``, none
+fixes the order of every sum, keeps running values in registers, and allows a vector ``exp2``, none
 of which the automatic vectoriser can be relied on for. Every array here is 2-D and C-contiguous.
 """
 
@@ -20,19 +20,7 @@ WIDE = 32
 #: Lanes of a running sum, and of a vector over features.
 NARROW = 8
 
-# Chebyshev fit of (2^f - 1) / f on [-1/2, 1/2], highest power first; 2^f comes out within 4e-14.
-_EXP2 = (
-    1.0203121063391729e-07,
-    1.3255224878668817e-06,
-    1.525268684626772e-05,
-    0.00015403455852453838,
-    0.0013333558179043112,
-    0.009618129159402558,
-    0.055504108664760424,
-    0.2402265069581299,
-    0.6931471805599453,
-)
-_F64, _I32, _I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+F64, I32, I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
 
 class Vector(types.Type):  # type: ignore[misc]
@@ -46,7 +34,7 @@ class Vector(types.Type):  # type: ignore[misc]
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(_F64, vector.lanes))
+        super().__init__(manager, vector, ir.VectorType(F64, vector.lanes))
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,27 +48,27 @@ def _suffix(kind: Any) -> str:
     return str(kind.intrinsic_name)
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def emit_call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return _call(builder, f"llvm.fmuladd.{_suffix(a.type)}", a.type, a, b, c)
+def emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return emit_call(builder, f"llvm.fmuladd.{_suffix(a.type)}", a.type, a, b, c)
 
 
-def _constant(element: Any, values: Any) -> Any:
+def constant(element: Any, values: Any) -> Any:
     values = list(values)
     return ir.Constant(ir.VectorType(element, len(values)), values)
 
 
 def _spread(builder: Any, value: Any, lanes: int) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
-    first = builder.insert_element(empty, value, _I32(0))
-    return builder.shuffle_vector(first, empty, _constant(_I32, [0] * lanes))
+    first = builder.insert_element(empty, value, I32(0))
+    return builder.shuffle_vector(first, empty, constant(I32, [0] * lanes))
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
+def emit_larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
@@ -91,8 +79,8 @@ def _smaller(builder: Any, a: Any, b: Any) -> Any:
 def _fold(builder: Any, vector: Any, lanes: int, combine: Callable[..., Any]) -> Any:
     """Combine the two halves of a vector until it has `lanes` lanes."""
     while (half := vector.type.count // 2) >= lanes:
-        low = builder.shuffle_vector(vector, vector, _constant(_I32, range(half)))
-        high = builder.shuffle_vector(vector, vector, _constant(_I32, range(half, 2 * half)))
+        low = builder.shuffle_vector(vector, vector, constant(I32, range(half)))
+        high = builder.shuffle_vector(vector, vector, constant(I32, range(half, 2 * half)))
         vector = combine(builder, low, high)
     return vector
 
@@ -108,7 +96,7 @@ def _locate(context: Any, builder: Any, signature: Any, values: Any, span: int) 
     if context.enable_boundscheck and span:
         cgutils.do_boundscheck(context, builder, row, height, 0)
         cgutils.do_boundscheck(context, builder, column, width, 1)
-        cgutils.do_boundscheck(context, builder, builder.add(column, _I64(span - 1)), width, 1)
+        cgutils.do_boundscheck(context, builder, builder.add(column, I64(span - 1)), width, 1)
     offset = builder.add(builder.mul(row, width), column)
     return builder.gep(array.data, [offset]), builder.sub(width, column)
 
@@ -122,14 +110,14 @@ def _read(context: Any, builder: Any, signature: Any, values: Any, lanes: int) -
     address, left = _locate(context, builder, signature, values, 1)
     kind = ir.VectorType(context.get_data_type(signature.args[0].dtype), lanes)
     address = builder.bitcast(address, kind.as_pointer())
-    with builder.if_else(builder.icmp_signed(">=", left, _I64(lanes)), likely=True) as branches:
+    with builder.if_else(builder.icmp_signed(">=", left, I64(lanes)), likely=True) as branches:
         with branches[0]:
             whole, whole_block = builder.load(address, align=1), builder.block
         with branches[1]:
-            limit = _spread(builder, builder.trunc(left, _I32), lanes)
-            mask = builder.icmp_signed("<", _constant(_I32, range(lanes)), limit)
+            limit = _spread(builder, builder.trunc(left, I32), lanes)
+            mask = builder.icmp_signed("<", constant(I32, range(lanes)), limit)
             name = f"llvm.masked.load.{_suffix(kind)}.p0"
-            part = _call(builder, name, kind, address, _I32(1), mask, ir.Constant(kind, None))
+            part = emit_call(builder, name, kind, address, I32(1), mask, ir.Constant(kind, None))
             part_block = builder.block
     result = builder.phi(kind)
     result.add_incoming(whole, whole_block)
@@ -146,7 +134,7 @@ def load(_: Any, array: Any, row: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _read(context, builder, signature, values, WIDE)
         if array.dtype == types.float32:
-            return builder.fpext(vector, ir.VectorType(_F64, WIDE))
+            return builder.fpext(vector, ir.VectorType(F64, WIDE))
         return vector
 
     return Vector(WIDE)(array, row, column), generate
@@ -168,7 +156,7 @@ def keep_equal(_: Any, array: Any, row: Any, column: Any, code: Any, vector: Any
 
 def _slot(context: Any, builder: Any, signature: Any, values: Any, lanes: int) -> Any:
     address, _ = _locate(context, builder, signature, values, lanes)
-    return builder.bitcast(address, ir.VectorType(_F64, lanes).as_pointer())
+    return builder.bitcast(address, ir.VectorType(F64, lanes).as_pointer())
 
 
 @intrinsic
@@ -194,16 +182,18 @@ def store(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
     return types.none(array, row, column, vector), generate
 
 
-@intrinsic
-def add_into(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
-    """Fold a vector to `NARROW` lanes and add it to those from ``array[row, column]`` on."""
+def _into(combine: Callable[..., Any]) -> Callable[..., Any]:
+    """Fold a vector to `NARROW` lanes and combine it with those from ``array[row, column]`` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _slot(context, builder, signature, values, NARROW)
-        folded = _fold(builder, values[3], NARROW, ir.IRBuilder.fadd)
-        builder.store(builder.fadd(builder.load(address, align=8), folded), address, align=8)
+        folded = _fold(builder, values[3], NARROW, combine)
+        builder.store(combine(builder, folded, builder.load(address, align=8)), address, align=8)
 
-    return types.none(array, row, column, vector), generate
+    def definition(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
+        return types.none(array, row, column, vector), generate
+
+    return intrinsic(definition)
 
 
 @intrinsic
@@ -214,8 +204,8 @@ def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
         address, _ = _locate(context, builder, signature, values, 0)
         address = builder.bitcast(address, cgutils.voidptr_t)
         for offset in range(0, WIDE * array.dtype.bitwidth // 8, 64):
-            line = builder.gep(address, [_I64(offset)])
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
+            line = builder.gep(address, [I64(offset)])
+            emit_call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
 
     return types.none(array, row, column), generate
 
@@ -234,31 +224,7 @@ def fill(_: Any, value: Any, lanes: Any) -> Any:
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``, rounded alike for vectors and for scalars."""
-    return a(a, b, c), lambda context, builder, signature, values: _fma(builder, *values)
-
-
-@intrinsic
-def exp2(_: Any, vector: Any) -> Any:
-    """2 to the power of a vector that is at most 1000; exactly zero from -1023 down."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def constant(value: float) -> Any:
-            return _constant(_F64, [value] * vector.lanes)
-
-        # Adding 1.5 * 2^52 rounds to a whole number and leaves it in the lowest bits.
-        rounder, integers = constant(1.5 * 2.0**52), ir.VectorType(_I64, vector.lanes)
-        power = _larger(builder, values[0], constant(-1023.0))
-        whole = builder.fadd(power, rounder)
-        fraction = builder.fsub(power, builder.fsub(whole, rounder))
-        result = constant(_EXP2[0])
-        for coefficient in (*_EXP2[1:], 1.0):
-            result = _fma(builder, result, fraction, constant(coefficient))
-        exponent = builder.shl(
-            builder.bitcast(whole, integers), _constant(_I64, [52] * vector.lanes)
-        )
-        return builder.bitcast(builder.add(builder.bitcast(result, integers), exponent), power.type)
-
-    return vector(vector), generate
+    return a(a, b, c), lambda context, builder, signature, values: emit_fma(builder, *values)
 
 
 def _lanewise(combine: Callable[..., Any]) -> Callable[..., Any]:
@@ -270,7 +236,7 @@ def _lanewise(combine: Callable[..., Any]) -> Callable[..., Any]:
 
 def _across(combine: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.extract_element(_fold(builder, values[0], 1, combine), _I32(0))
+        return builder.extract_element(_fold(builder, values[0], 1, combine), I32(0))
 
     def definition(_: Any, vector: Any) -> Any:
         return types.float64(vector), generate
@@ -287,8 +253,9 @@ def _define_operator(symbol: Any, combine: Callable[..., Any]) -> None:
     overload(symbol, jit_options={"forceinline": True})(choose)
 
 
-maximum, minimum = _lanewise(_larger), _lanewise(_smaller)
-total, largest, smallest = _across(ir.IRBuilder.fadd), _across(_larger), _across(_smaller)
+maximum = _lanewise(emit_larger)
+add_into, minimum_into = _into(ir.IRBuilder.fadd), _into(_smaller)
+total, largest = _across(ir.IRBuilder.fadd), _across(emit_larger)
 _define_operator(operator.add, ir.IRBuilder.fadd)
 _define_operator(operator.sub, ir.IRBuilder.fsub)
 _define_operator(operator.mul, ir.IRBuilder.fmul)

@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mdr_bench.kernels import simd
+from mdr_bench.kernels.exponential import exp2
 from mdr_bench.kernels.hashing import uniform
 from mdr_bench.kernels.jit import Array, helper, kernel
 from mdr_bench.kernels.simd import WIDE
 from mdr_bench.kernels.sweep import accumulate, aligned_zeros, finish, new_sums, spans
 
 #: Actions in a tile, and rows whose logits are computed together from one read of the keys.
-TILE, GROUP = 256, 4
+TILE, GROUP = 128, 4
 #: How far a logit may lie above its row's shift.
 HEADROOM = 32.0
 
@@ -129,15 +130,21 @@ def _sweep(
             if factor != 1.0:
                 for j in range(sums.shape[1]):
                     sums[i, j] *= factor
+            if index is not None and table.itemsize == 8:
+                # Between them, the rows fetch the next tile of the table from memory.
+                for k in range(index.shape[1]):
+                    simd.prefetch(table, index[i, k], first + TILE + i * WIDE % TILE)
             offset = simd.fill(shift[i], WIDE)
             for column in range(0, count, WIDE):
-                mass = simd.exp2(simd.fetch(logits, member, column, WIDE) - offset)
+                mass = exp2(simd.fetch(logits, member, column, WIDE) - offset)
                 accumulate(mass, table, index, i, first + column, sums)
 
 
-def softmax_sweep(rows: Rows, keys: Array, table: Array, index: Array | None) -> Array:
+def softmax_sweep(
+    rows: Rows, keys: Array, table: Array, index: Array | None, *, last_only: bool = False
+) -> Array:
     """Return the sums that `sweep` describes, each times the total mass, which comes first."""
-    sums = new_sums(len(rows.shift), table, index)
+    sums = new_sums(len(rows.shift), table, index, last_only)
     for start, stop in spans(len(keys)):
         _sweep(rows, keys, table, index, start, stop, sums)
     return finish(sums)
@@ -175,7 +182,7 @@ def _sample(
             factor = _raise_shift(logits, count, lengths[i] * longest, shift, i)
             offset, running = simd.fill(shift[i], WIDE), simd.fill(0.0, WIDE)
             for column in range(0, count, WIDE):
-                masses = simd.exp2(simd.fetch(logits, member, column, WIDE) - offset)
+                masses = exp2(simd.fetch(logits, member, column, WIDE) - offset)
                 simd.store(logits, member, column, masses)
                 running = running + masses
             mass = simd.total(running)

@@ -7,7 +7,8 @@ One sweep serves two purposes, told apart by `index`:
   Σ_a π_i(a) Π_{k ≤ j} table[index[i, k], a]. An int32 table holds each action's categories, and
   its factor k is 1 where table[k, a] equals index[i, k].
 
-Each sum is kept as `NARROW` partial sums. Slot 0 of `sums` is the policy's total mass.
+Each sum is kept as `NARROW` partial sums. Slot 0 of `sums` is the policy's total mass. If there
+are fewer slots than marginals, they hold the last ones.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,7 +27,7 @@ from mdr_bench.kernels.threads import blocks, checkpoint, thread_count
 SPAN = 1 << 16
 #: Long, as memory is only fast in long runs; yet the table's tile stays in the last-level cache.
 DENSE_TILE = 1 << 13
-_AHEAD = 256
+_AHEAD = 512
 
 
 def _times_factor(mass: Any, table: Array, k: int, entry: int, column: int) -> Any:
@@ -52,9 +53,12 @@ def accumulate(
         for j in range(table.shape[0]):
             simd.add_into(sums, i, (j + 1) * NARROW, _times_factor(mass, table, j, j, column))
     else:
+        slot = sums.shape[1] - index.shape[1] * NARROW
         for k in range(index.shape[1]):
             mass = _times_factor(mass, table, k, index[i, k], column)
-            simd.add_into(sums, i, (k + 1) * NARROW, mass)
+            if slot > 0:
+                simd.add_into(sums, i, slot, mass)
+            slot += NARROW
 
 
 @kernel
@@ -68,11 +72,11 @@ def _dense(
     sums: tuple[Array, ...],
     lowest: Array,
 ) -> None:
+    edge = max(policies[0].shape[1] - WIDE, 0)
     for first in range(start, stop, DENSE_TILE):
         last = min(first + DENSE_TILE, stop)
         for i in range(len(rows)):
             row, following = rows[i], rows[min(i + 1, len(rows) - 1)]
-            low = simd.fill(lowest[i], WIDE)
             for column in range(first, last, WIDE):
                 # The hardware cannot guess the jump to the next row, so it is told what comes.
                 ahead = (row, column + _AHEAD)
@@ -81,9 +85,10 @@ def _dense(
                 for p in range(len(policies)):
                     simd.prefetch(policies[p], ahead[0], ahead[1])
                     mass = simd.load(policies[p], row, column)
-                    low = simd.minimum(mass, low)
                     accumulate(mass, table, index, i, column, sums[p])
-            lowest[i] = simd.smallest(low)
+                    if column > edge:  # The zeros past the end of the row are not its entries.
+                        mass = simd.load(policies[p], row, edge)
+                    simd.minimum_into(lowest, i, p * NARROW, mass)
 
 
 def aligned_zeros(height: int, width: int) -> Array:
@@ -93,9 +98,10 @@ def aligned_zeros(height: int, width: int) -> Array:
     return raw[offset : offset + height * width].reshape(height, width)
 
 
-def new_sums(n_rows: int, table: Array, index: Array | None) -> Array:
+def new_sums(n_rows: int, table: Array, index: Array | None, last_only: bool) -> Array:
     """Allocate the partial sums of a sweep."""
-    return aligned_zeros(n_rows, NARROW * (1 + (len(table) if index is None else index.shape[1])))
+    count = len(table) if index is None else 1 if last_only else index.shape[1]
+    return aligned_zeros(n_rows, NARROW * (1 + count))
 
 
 def finish(sums: Array) -> Array:
@@ -104,10 +110,12 @@ def finish(sums: Array) -> Array:
     return total
 
 
-def row_blocks(n_rows: int, work_per_row: int) -> list[slice]:
+def row_blocks(n_rows: int, work_per_row: int, most: int = 512) -> list[slice]:
     """Cut rows into blocks that share a pass over the table, and balance across threads."""
-    share = -(-n_rows // (4 * thread_count()))
-    return blocks(n_rows, max(min(share, 512), min(4096, (1 << 20) // max(work_per_row, 1)), 32))
+    fewest = 2 * thread_count()
+    count = fewest * -(-n_rows // (fewest * most))
+    worthwhile = min(4096, (1 << 20) // max(work_per_row, 1))
+    return blocks(n_rows, max(-(-n_rows // max(count, 1)), worthwhile, 32))
 
 
 def spans(n_actions: int) -> Iterator[tuple[int, int]]:
@@ -118,15 +126,22 @@ def spans(n_actions: int) -> Iterator[tuple[int, int]]:
 
 
 def dense_sweep(
-    policies: Sequence[Array], rows: Array, table: Array, index: Array | None
-) -> tuple[list[Array], Array]:
+    policies: Sequence[Array],
+    rows: Array,
+    table: Array,
+    index: Array | None,
+    *,
+    last_only: bool = False,
+) -> list[tuple[Array, Array]]:
     """Sweep the same rows of policies of one shape and type, which share each read of the table.
 
-    Return each one's sums, and for each row its lowest entry in any of them, or zero. With the
-    total mass in the sums, that is all it takes to validate the rows.
+    Return each one's sums, and the lowest entry of each of its rows: at most zero for a row shorter
+    than `WIDE`. With the total mass in the sums, that is all it takes to validate the rows.
     """
-    sums, lowest = tuple(new_sums(len(rows), table, index) for _ in policies), np.zeros(len(rows))
+    sums = tuple(new_sums(len(rows), table, index, last_only) for _ in policies)
+    lowest = np.full((len(rows), len(policies) * NARROW), np.inf)
     for start, stop in spans(policies[0].shape[1]):
         _dense(tuple(policies), rows, table, index, start, stop, sums, lowest)
     with np.errstate(invalid="ignore", over="ignore"):
-        return [finish(each) for each in sums], lowest
+        lanes = np.ascontiguousarray(lowest.T).reshape(len(policies), NARROW, -1)
+        return list(zip(map(finish, sums), lanes.min(axis=1), strict=True))

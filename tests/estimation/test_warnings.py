@@ -90,3 +90,17 @@ def test_cut_weights_are_reported():
     result = mb.evaluate(**catalogue(0)[0], estimators=["switch-dr:5", "switch-dr:100"])
     assert "was cut" in said(result["switch-dr:5"])
     assert not result["switch-dr:100"].warnings
+
+
+@pytest.mark.parametrize("n_actions", [5, 32, 45])
+@pytest.mark.parametrize("missing", [None, 0, -1])
+def test_a_dense_behavior_policy_with_a_zero_anywhere_is_not_taken_for_full_support(
+    n_actions, missing
+):
+    behavior, target = np.ones((200, n_actions)), np.zeros((200, n_actions))
+    target[:, missing or 0] = 1
+    if missing is not None:
+        behavior[100:, missing] = 0
+    behavior /= behavior.sum(axis=1, keepdims=True)
+    result = mb.evaluate(mb.Log(np.full(200, 2), np.arange(200)), target=target, behavior=behavior)
+    assert result.diagnostics.unsupported_action_mass == (0 if missing is None else 0.5)

@@ -104,9 +104,12 @@ def test_products_with_the_design_matrix(width, n_crossed, n_plain):
 def test_the_dense_sweep_finds_each_rows_total_and_lowest_entry(n_rows, n_actions):
     policy = np.random.default_rng(0).random((n_rows + 2, n_actions))
     policy[0, 0], policy[2, -1] = -2, -3
-    (totals,), lowest = dense_sweep([frozen(policy)], np.arange(len(policy)), NO_TABLE, None)
-    assert_close(totals[:, 0], policy.sum(axis=1))
-    np.testing.assert_array_equal(lowest, policy.min(axis=1, initial=0))
+    policies = frozen(policy), frozen(policy[::-1] + 1)
+    swept = dense_sweep(policies, np.arange(len(policy)), NO_TABLE, None)
+    for own, (totals, lowest) in zip(policies, swept, strict=True):
+        assert_close(totals[:, 0], own.sum(axis=1))
+        padding = 0 if n_actions < WIDE else np.inf
+        np.testing.assert_array_equal(lowest, own.min(axis=1, initial=padding))
 
 
 @pytest.mark.skipif(not numba.config.BOUNDSCHECK, reason="needs NUMBA_BOUNDSCHECK=1")

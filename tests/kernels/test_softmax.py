@@ -1,12 +1,16 @@
 """The softmax kernels where they are most likely to break: extreme logits and excluded actions."""
 
+import os
+import subprocess
+import sys
+
 import numba
 import numpy as np
 import pytest
 from scipy.special import logsumexp
 
 import mdr_bench as mb
-from mdr_bench.kernels import simd
+from mdr_bench.kernels import exponential, simd
 from mdr_bench.kernels.simd import WIDE
 from mdr_bench.kernels.softmax import HEADROOM, TILE, softmax_sample
 from mdr_bench.kernels.sweep import SPAN
@@ -103,7 +107,7 @@ def test_the_vector_exponential():
     @numba.njit
     def exp2(rows):
         for i in range(len(rows)):
-            simd.store(rows, i, 0, simd.exp2(simd.load(rows, i, 0)))
+            simd.store(rows, i, 0, exponential.exp2(simd.load(rows, i, 0)))
         return rows
 
     powers = np.linspace(-1021, 1000, 4000 * WIDE).reshape(-1, WIDE)
@@ -111,3 +115,11 @@ def test_the_vector_exponential():
     whole = np.arange(1.0 - WIDE, 1)[None]
     np.testing.assert_array_equal(exp2(whole.copy()), np.exp2(whole))
     assert not exp2(np.resize([-1023.0, -1023.4, -5000, -1e308, -np.inf], (1, WIDE))).any()
+
+
+def test_the_exponential_of_processors_without_avx512():
+    test = f"{__file__}::test_the_vector_exponential"
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", test]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
