@@ -49,7 +49,7 @@ def leaderboard(
     folder.mkdir(parents=True, exist_ok=True)
     world_seeds = range(seed, seed + worlds)
     tasks = [board.Task(cell, s, seeds, samples, data) for cell in board.GRID for s in world_seeds]
-    with display.bar("leaderboard", 0, len(tasks)) as advance:
+    with display.bar("leaderboard", 0, len(tasks), "worlds") as advance:
         estimates = board.play(tasks, workers, advance)
     standings, errors = board.standings(estimates), board.errors(estimates)
     _print(standings, errors)

@@ -14,6 +14,8 @@ from mdr_bench.kernels.sums import moments
 _ENOUGH_EVENTS = 10
 #: Vehtari and others' limit, past which importance sampling converges too slowly to be trusted.
 _HEAVY_TAIL = 0.7
+#: A share of the weight that an estimate with no model cannot do without, even if chance lost it.
+_MISSING = 0.1
 _LIGHTER = {
     "actions": "Try mdr or auto with an embedding.",
     "embeddings": "Try a coarser embedding, mdr-slope or auto, or log more rows.",
@@ -55,7 +57,7 @@ def _about_weights(formula: Formula, findings: Findings) -> Iterator[str]:
             f"The {kind} weights have a very heavy tail, so the log probably lacks the largest of "
             f"them, and the interval is too narrow. {advice}"
         )
-    if is_unbalanced(weights):
+    if is_unbalanced(weights) or (formula.baseline is None and mean < 1 - _MISSING):
         cause = (
             "the log misses much of what the target does"
             if mean < 1

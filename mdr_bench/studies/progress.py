@@ -30,7 +30,9 @@ class Display:
         self._console.print(printable(text), soft_wrap=True)
 
     @contextmanager
-    def bar(self, name: str, done: int, total: int) -> Iterator[Callable[[str], None]]:
+    def bar(
+        self, name: str, done: int, total: int, unit: str = "replications"
+    ) -> Iterator[Callable[[str], None]]:
         """Yield a function to call with the study's name after each replication."""
         live = self._console.is_terminal and not self._console.quiet
         progress = Progress(
@@ -53,7 +55,7 @@ class Display:
             if not live and (
                 done == total or time.monotonic() > last_line + _SECONDS_BETWEEN_LINES
             ):
-                self.say(f"{study}: {done:,}/{total:,} replications")
+                self.say(f"{study}: {done:,}/{total:,} {unit}")
                 last_line = time.monotonic()
 
         if not live:

@@ -104,3 +104,12 @@ def test_a_dense_behavior_policy_with_a_zero_anywhere_is_not_taken_for_full_supp
     behavior /= behavior.sum(axis=1, keepdims=True)
     result = mb.evaluate(mb.Log(np.full(200, 2), np.arange(200)), target=target, behavior=behavior)
     assert result.diagnostics.unsupported_action_mass == (0 if missing is None else 0.5)
+
+
+def test_ips_is_warned_when_chance_could_explain_a_large_share_of_missing_weight():
+    # The mean weight is 0.85, only 1.3 standard errors from 1, and the rewards average zero.
+    propensity = np.repeat([0.5 / 17, 1.0], [50, 950])
+    log = mb.Log(np.repeat([0, 1], [50, 950]), np.resize([-1, 1], 1000), propensity=propensity)
+    target = np.repeat([[0.5, 0.5], [1, 0]], [50, 950], axis=0)
+    (warning,) = mb.evaluate(log, target=target, estimators=["ips"])["ips"].warnings
+    assert "average 0.85, not 1" in warning
