@@ -68,7 +68,9 @@ def finite_numbers(table: Table, column: str, decimal: str | None, what: str) ->
 def _bare(text: pl.Series) -> pl.Series:
     """Strip what surrounds the digits."""
     text = text.str.normalize("NFKC").str.to_lowercase().str.replace("−", "-")
-    return text.str.replace(rf"\s*({_CURRENCY}|%$)\s*", "").replace(_WORDS)
+    text = text.str.replace(rf"\s*({_CURRENCY}|%$)\s*", "")
+    # Accounts write a loss as (12.50) or 12.50-.
+    return text.str.replace(r"^(?:\((\d[\d.,'’ ]*)\)|(\d[\d.,'’ ]*)-)$", "-$1$2").replace(_WORDS)
 
 
 def _marks(bare: pl.Series) -> set[str]:
