@@ -120,6 +120,24 @@ def catalogue(peer):
         yield kind, f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}", f"{peak:.2f}"
 
 
+def choosing(peer):
+    def run(dims, *estimators):
+        inputs = vars(mb.Simulator(embedding_dims=dims).sample(10_000))
+        return partial(mb.evaluate, **inputs, estimators=estimators)
+
+    features = np.random.default_rng(0).normal(size=(1_000_000, 16))
+    calls = {
+        "`mdr`, 3 dimensions": run(3, "mdr"),
+        "`auto`, 3 dimensions": run(3, "auto"),
+        "`mdr`, 20 dimensions": run(20, "mdr"),
+        "`mdr-slope`, 20 dimensions": run(20, "mdr-slope"),
+        "`Embedding.from_features`, 10⁶ items × 16": partial(mb.Embedding.from_features, features),
+    }
+    yield "call", "seconds"
+    for label, seconds in zip(calls, fastest(*calls.values(), repeats=3), strict=True):
+        yield label, f"{seconds:.2f}"
+
+
 def startup(peer):
     first = ["-c", "import mdr_bench as mb; mb.evaluate(**vars(mb.Simulator().sample(10_000)))"]
     yield "from a new process", "seconds"
@@ -139,7 +157,10 @@ def startup(peer):
             yield label, f"{time.perf_counter() - started:.1f}"
 
 
-SECTIONS = {f.__name__: f for f in (replication, dense, softmax, threads, catalogue, startup)}
+SECTIONS = {
+    section.__name__: section
+    for section in (replication, dense, softmax, threads, catalogue, choosing, startup)
+}
 
 
 def main():
