@@ -26,13 +26,15 @@ def main(folder):
     table = pl.concat(
         pl.read_csv(path).with_columns(pl.col("value").cast(float), study=pl.lit(path.parent.name))
         for path in sorted(Path(folder).glob("*/estimates.csv"))
-        if (path.parent / "run.json").exists() and path.parent.name != "labels"
+        if (path.parent / "run.json").exists()
     )
     table = table.with_columns(
         covered=pl.col("true_value").is_between(pl.col("low"), pl.col("high"))
     )
-    print_table("by estimator", _rows(table, "estimator"))
-    print_table("by study", _rows(table, "study"))
+    real = pl.col("study").str.starts_with("labels")
+    print_table("the simulator, by estimator", _rows(table.filter(~real), "estimator"))
+    print_table("the simulator, by study", _rows(table.filter(~real), "study"))
+    print_table("real labels", _rows(table.filter(real), "study"))
     print_table(
         "at the paper's defaults", _rows(table.filter(study="n_actions", value=1000), "estimator")
     )

@@ -22,10 +22,12 @@ def _regressed_weights(terms):
     log = terms.log
     columns = np.hstack([log.embedding, log.context])
     categorical = list(range(log.embedding.shape[1]))
+    # Squared error keeps the mean, which is what w(x,e) is; the Poisson loss diverges here.
     model = HistGradientBoostingRegressor(
-        loss="poisson", categorical_features=categorical, random_state=0
+        categorical_features=categorical, early_stopping=True, random_state=0
     )
-    return cross_val_predict(model, columns, terms.action_weight, cv=2)
+    weights = cross_val_predict(model, columns, terms.action_weight, cv=2).clip(min=0)
+    return weights / weights.mean()
 
 
 def _errors(task):
@@ -48,7 +50,7 @@ def _rows():
     for label, x in settings.items():
         mse = np.square([errors[seed, x] for seed in WORLDS]).mean(axis=(0, 1))
         for name, row in zip(("MDR", "MIPS"), mse, strict=True):
-            yield label, name, *(f"{each:.3g} ({each / row[0]:.1f}×)" for each in row)
+            yield label, name, *(f"{each:.3g} ({each / row[0]:,.1f}×)" for each in row)
 
 
 if __name__ == "__main__":
