@@ -5,6 +5,7 @@ Methods that start with an underscore are for the rest of the package, not for u
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -138,12 +139,12 @@ class Uniform(Policy):
         examples, kinds = distinct_rows(list(query.index.T))
         index, ones = query.take(examples).index, checks.frozen(np.ones((1, self.n_actions)))
         rows = np.zeros(len(index), np.int64)
+        sweep = partial(dense_sweep, [ones], last_only=query.last_only)
         parts = for_each(
-            lambda s: dense_sweep([ones], rows[s], query.table, index[s])[0][0][:, 1:],
+            lambda s: sweep(rows[s], query.table, index[s])[0][0][:, 1:],
             row_blocks(len(rows), self.n_actions),
         )
-        marginals: Floats = (np.concatenate(parts) / self.n_actions)[kinds]
-        return marginals
+        return query.widen((np.concatenate(parts) / self.n_actions)[kinds])
 
     @property
     def _full_support(self) -> bool:

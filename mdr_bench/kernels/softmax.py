@@ -16,8 +16,8 @@ from mdr_bench.kernels import simd
 from mdr_bench.kernels.exponential import exp2
 from mdr_bench.kernels.hashing import uniform
 from mdr_bench.kernels.jit import Array, helper, kernel
-from mdr_bench.kernels.simd import WIDE
-from mdr_bench.kernels.sweep import accumulate, aligned_zeros, finish, new_sums, spans
+from mdr_bench.kernels.simd import NARROW, WIDE
+from mdr_bench.kernels.sweep import accumulate, aligned_zeros, finish, likelihood, new_sums, spans
 
 #: Actions in a tile, and rows whose logits are computed together from one read of the keys.
 TILE, GROUP = 128, 4
@@ -135,9 +135,19 @@ def _sweep(
                 for k in range(index.shape[1]):
                     simd.prefetch(table, index[i, k], first + TILE + i * WIDE % TILE)
             offset = simd.fill(shift[i], WIDE)
-            for column in range(0, count, WIDE):
-                mass = exp2(simd.fetch(logits, member, column, WIDE) - offset)
-                accumulate(mass, table, index, i, first + column, sums)
+            if index is not None and sums.shape[1] == 2 * NARROW:
+                # The usual case, of one marginal, keeps its sums in registers.
+                total = marginal = simd.fill(0.0, WIDE)
+                for column in range(0, count, WIDE):
+                    mass = exp2(simd.fetch(logits, member, column, WIDE) - offset)
+                    factors = likelihood(table, index, i, first + column)
+                    total, marginal = total + mass, simd.fma(mass, factors, marginal)
+                simd.add_into(sums, i, 0, total)
+                simd.add_into(sums, i, NARROW, marginal)
+            else:
+                for column in range(0, count, WIDE):
+                    mass = exp2(simd.fetch(logits, member, column, WIDE) - offset)
+                    accumulate(mass, table, index, i, first + column, sums)
 
 
 def softmax_sweep(

@@ -27,6 +27,8 @@ from mdr_bench.kernels.threads import blocks, checkpoint, thread_count
 SPAN = 1 << 16
 #: Long, as memory is only fast in long runs; yet the table's tile stays in the last-level cache.
 DENSE_TILE = 1 << 13
+#: Up to this many rows, a policy stays in the cache, and so can the table if its tile is short.
+_FEW_ROWS, _SHORT_TILE = 16, 1 << 10
 _AHEAD = 512
 
 
@@ -61,6 +63,15 @@ def accumulate(
             slot += NARROW
 
 
+@helper
+def likelihood(table: Array, index: Array, i: int, column: int) -> Any:
+    """Return the product of all of row `i`'s factors, for `WIDE` actions from `column` on."""
+    product = _times_factor(simd.fill(1.0, WIDE), table, 0, index[i, 0], column)
+    for k in range(1, index.shape[1]):
+        product = _times_factor(product, table, k, index[i, k], column)
+    return product
+
+
 @kernel
 def _dense(
     policies: tuple[Array, ...],
@@ -73,8 +84,9 @@ def _dense(
     lowest: Array,
 ) -> None:
     edge = max(policies[0].shape[1] - WIDE, 0)
-    for first in range(start, stop, DENSE_TILE):
-        last = min(first + DENSE_TILE, stop)
+    tile = _SHORT_TILE if len(policies[0]) <= _FEW_ROWS < len(rows) else DENSE_TILE
+    for first in range(start, stop, tile):
+        last = min(first + tile, stop)
         for i in range(len(rows)):
             row, following = rows[i], rows[min(i + 1, len(rows) - 1)]
             for column in range(first, last, WIDE):
