@@ -68,8 +68,7 @@ def _print(standings: "pl.DataFrame", errors: "pl.DataFrame") -> None:
     ]
     best = errors.unique("cell", maintain_order=True)["best"]
     rows.append(["best MSE", "", "", *(f"{x:.2g}" for x in best), "", ""])
-    console = plain_console()
-    console.width = max(console.width, 150)
+    console = plain_console(min_width=150)
     title = "MSE over the best of the paper's five; mean is geometric; coverage is when unwarned"
     console.print(plain_table(standings.columns, rows, title=title))
     mse = dict(errors.filter(cell="defaults").select("estimator", "mse").iter_rows())

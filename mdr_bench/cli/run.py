@@ -116,10 +116,7 @@ def run(
     except KeyboardInterrupt:
         print("Finished replications are saved; the same command carries on.", file=sys.stderr)
         raise
-    console = plain_console()
-    if not console.is_terminal:
-        console.width = 160
-    console.print(result)
+    plain_console(min_width=160).print(result)
     folder = result.out / next(iter(result.sweeps)) if len(result.sweeps) == 1 else result.out
     print(printable(f"Tables and figures: {folder}"), file=sys.stderr)
     print(printable(f"All on one page:    {result.out / INDEX}"), file=sys.stderr)

@@ -32,6 +32,7 @@ def scale(
 
     from mdr_bench.report.scaling_figure import scaling_figure
     from mdr_bench.report.study_figure import figure_bytes
+    from mdr_bench.report.study_table import number
     from mdr_bench.report.text import plain_console, plain_table
     from mdr_bench.studies.atomic import write_atomically
     from mdr_bench.studies.executor import run_apart
@@ -54,8 +55,8 @@ def scale(
         write_atomically(folder / f"figure.{kind}", figure_bytes(figure, kind))
     shown = table.drop("n_samples", "world_seconds")
     names = [column.removeprefix("mse_").upper() for column in shown.columns[4:]]
-    cells = [[f"{a:,}", logs, *(f"{x:.3g}" for x in rest)] for a, logs, *rest in shown.iter_rows()]
+    cells = [[f"{a:,}", logs, *map(number, rest)] for a, logs, *rest in shown.iter_rows()]
     title = f"One replication of {samples:,} rows, and each estimator's MSE"
     headers = ["actions", "logs", "seconds", "GB", *names]
-    plain_console().print(plain_table(headers, cells, title=title, left=0))
+    plain_console(min_width=120).print(plain_table(headers, cells, title=title, left=0))
     display.say(f"Table and figure: {folder}")

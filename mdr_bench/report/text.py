@@ -51,12 +51,17 @@ def plain(text: object, style: str = "") -> Text:
     return Text(printable(text), style=style)
 
 
-def plain_console(*, stderr: bool = False) -> Console:
-    """Return a console that reads no markup or emoji codes in what it prints."""
+def plain_console(*, min_width: int = 0) -> Console:
+    """Return a console that reads no markup or emoji codes in what it prints.
+
+    `min_width` keeps the cells of a wide table of numbers from being folded.
+    """
     # A redirected stream on Windows, or an ASCII locale, cannot hold λ or a user's own script.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    console = Console(markup=False, emoji=False, highlight=False)
+    console.width = max(console.width, min_width)
+    return console
 
 
 def plain_table(

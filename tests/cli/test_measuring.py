@@ -29,23 +29,10 @@ def test_every_public_name_loads():
     assert all(getattr(mb, name).__name__ == name for name in mb.__all__)
 
 
-def test_scale(tmp_path, capsys):
-    assert (
-        main(
-            [
-                "scale",
-                "--actions",
-                "1e2",
-                "--samples",
-                "500",
-                "--seeds",
-                "1",
-                "--out",
-                str(tmp_path),
-            ]
-        )
-        == 0
-    )
+def test_scale(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "40")  # No number may be folded to fit.
+    sizes = ["--actions", "1e2", "--samples", "500", "--seeds", "1"]
+    assert main(["scale", *sizes, "--out", str(tmp_path)]) == 0
     (row,) = pl.read_csv(tmp_path / "scale" / "scale.csv").to_dicts()
     world = mb.Simulator(n_actions=100)
     error = mb.evaluate(**vars(world.sample(500)))["mdr"].value - world.value()
