@@ -58,3 +58,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", sorted(WITH_COMMANDS))
 def test_guides_have_examples(name):
     assert examples(ROOT / "docs" / name)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+            assert anchor in slugs, f"{path}#{anchor}"
