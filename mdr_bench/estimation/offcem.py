@@ -47,6 +47,13 @@ def offcem(t: Terms) -> Formula:
     if not isinstance(t._model, CrossFit):
         return replace(formula, baseline=t.baseline, prediction=t.at_action)
     inputs, learner = t._inputs, t._model.learner
+    if learner is not Ridge:
+        from mdr_bench.estimation.models.blackbox import classifies
+
+        if classifies(learner):
+            note = "It used ridge, as a classifier cannot learn differences inside a cluster."
+            learner, choice = Ridge, f"{formula.choice} {note}" if formula.choice else note
+            formula = replace(formula, choice=choice)
     by_cluster = Items(t.log, ((embedding, embedding.observed(t.log)),), None)
     inside = Items(t.log, (identities(inputs),), _centred_features(t, embedding))
     h = CrossFit(inputs, inside, learner, after=CrossFit(inputs, by_cluster, Ridge))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.linear_model import LogisticRegression
 
 import mdr_bench as mb
 from mdr_bench.estimation.estimators import NAMES
@@ -121,3 +122,12 @@ def test_an_estimate_does_not_depend_on_what_else_is_asked_for():
     for name in NAMES:
         alone = mb.evaluate(**inputs, estimators=[name])[name]
         assert (alone.value, alone.warnings) == (together[name].value, together[name].warnings)
+
+
+def test_every_estimator_takes_a_classifier_and_offcem_says_what_it_did_with_it():
+    inputs, _ = catalogue(0)
+    inputs = changed(inputs, reward=inputs["log"].reward > 1)
+    result = mb.evaluate(**inputs, model=LogisticRegression(), estimators=NAMES)
+    assert all(0.5 < each.value < 0.8 for each in result.values())
+    assert result["offcem"].value == mb.evaluate(**inputs, estimators="offcem")["offcem"].value
+    assert "used ridge" in result["offcem"].choice

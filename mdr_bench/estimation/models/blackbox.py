@@ -34,6 +34,11 @@ def learner(model: Any) -> Learner:
     return partial(BlackBox, model)
 
 
+def classifies(learner: Learner) -> bool:
+    """Whether a learner needs a few distinct outcomes, and so cannot be fitted to residuals."""
+    return isinstance(learner, partial) and bool(is_classifier(learner.args[0]))
+
+
 def residual_trees() -> Learner:
     """Return a learner that gives up quickly where there is little left to learn."""
     trees = HistGradientBoostingRegressor(
