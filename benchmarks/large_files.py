@@ -14,6 +14,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from .tables import print_table
+
 
 def write_files(folder: Path, n_rows: int, n_items: int, suffix: str) -> None:
     """Write a log, its items and the policy that made it."""
@@ -78,13 +80,15 @@ def main() -> None:
     parser.add_argument("--format", choices=["parquet", "csv"], default="parquet")
     arguments = parser.parse_args()
     measure(2000, 1000, arguments.format)  # Compiles the kernels, which are then cached.
-    print(
-        "| format | rows | items | log, MB | seconds | peak memory, GB |\n|---|--:|--:|--:|--:|--:|"
-    )
-    for n_rows in map(int, arguments.rows):
-        size, seconds, peak = measure(n_rows, int(arguments.items), arguments.format)
-        sizes = f"{n_rows:,} | {arguments.items:,.0f} | {size:,.0f}"
-        print(f"| {arguments.format} | {sizes} | {seconds:.1f} | {peak:.2f} |", flush=True)
+
+    def rows():
+        yield "format", "rows", "items", "log, MB", "seconds", "peak memory, GB"
+        for n_rows in map(int, arguments.rows):
+            size, seconds, peak = measure(n_rows, int(arguments.items), arguments.format)
+            sizes = (f"{x:,.0f}" for x in (n_rows, arguments.items, size))
+            yield arguments.format, *sizes, f"{seconds:.1f}", f"{peak:.2f}"
+
+    print_table("mdr-bench evaluate", rows())
 
 
 if __name__ == "__main__":

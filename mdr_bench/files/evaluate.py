@@ -7,13 +7,13 @@ from typing import Any
 from mdr_bench.estimation.estimators import default_estimators
 from mdr_bench.estimation.evaluate import evaluate
 from mdr_bench.estimation.results import Evaluation
-from mdr_bench.files.inputs import Inputs, load_inputs
+from mdr_bench.files.inputs import Loaded, load_inputs
 from mdr_bench.files.options import Names, Options, column_names
 from mdr_bench.files.read import Source
 
 
 def evaluate_inputs(
-    inputs: Inputs, *, model: Any, estimators: Sequence[Any] | None, level: float, seed: int
+    inputs: Loaded, *, model: Any, estimators: Sequence[Any] | None, level: float, seed: int
 ) -> dict[str, Evaluation]:
     """Evaluate each target with the same folds, so that their differences are paired."""
     if estimators is None:

@@ -21,7 +21,7 @@ _LOG, _ITEMS, _PROPENSITY = "log", "items", "propensity"
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class Loaded:
     """Everything that `evaluate` needs, for one or more targets."""
 
     log: Log
@@ -39,7 +39,7 @@ def load_inputs(
     items: Source,
     options: Options,
     notify: Notify,
-) -> Inputs:
+) -> Loaded:
     """Read, match and check the tables. `notify` hears of each choice made on the way."""
     if not targets:
         raise ValueError("target is empty: give at least one policy.")
@@ -124,7 +124,7 @@ def _build(
     epsilons: list[float],
     labels: list[str],
     options: Options,
-) -> Inputs:
+) -> Loaded:
     log, items, action = tables[_LOG], tables.get(_ITEMS), options.action
     reward = finite_numbers(log, options.reward, options.decimal, "reward")
     columns: dict[str, Column] = {_LOG: (log, action)}
@@ -149,7 +149,7 @@ def _build(
     context = feature_matrix(
         log, options.context, categorical=options.forced(options.context), decimal=options.decimal
     )
-    return Inputs(
+    return Loaded(
         Log(action=codes[_LOG], reward=reward, context=context, propensity=propensity),
         dict(zip(labels, policies, strict=False)),
         behavior,
