@@ -11,11 +11,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Likelihood
-from mdr_bench.estimation.direct_effect import MIN_ROWS, SIGNIFICANT, z_score
+from mdr_bench.estimation.direct_effect import SIGNIFICANT, two_sided_p, z_score
 from mdr_bench.estimation.formula import Formula
 from mdr_bench.estimation.ladder import climb, describe_part
 from mdr_bench.estimation.models.crossfit import CrossFit, Model
@@ -60,21 +59,20 @@ def _trusted(t: Terms, rungs: list[Rung]) -> list[Rung]:
         return rungs
     marginal, action = rungs[-2].formula, rungs[-1].formula
     assert marginal.prediction is not None
-    testable = t.embedding is not None and len(t.log) >= MIN_ROWS
     if is_reliable(t.action_weight):
         needed = (
-            not testable
+            not t._testable
             or t._weights.estimated
             or bool(marginal.warnings)
             or t._direct_effect(t._blind.best_guess) < SIGNIFICANT
-            or 2 * ndtr(-abs(z_score(action.scores - marginal.scores))) < SIGNIFICANT
+            or two_sided_p(action.scores - marginal.scores) < SIGNIFICANT
         )
     else:
         # Test the model before its refinements: an effect fitted for each action uses up the very
         # evidence that the test looks for, though it captures only part of the direct effect.
         unrefined = t._model.best_guess if isinstance(t._model, CrossFit) else marginal.prediction
         needed = (
-            testable
+            t._testable
             and effective_size(t.action_weight) >= _A_HANDFUL
             and not is_unbalanced(t.action_weight)
             and t._direct_effect(unrefined) < SIGNIFICANT
@@ -114,10 +112,8 @@ def _model(t: Terms) -> tuple[Model, str]:
         return t._model, "your predictions"
     # Without a direct effect, an action's mean residual only reflects the contexts it was shown
     # in, and putting that in the model would bias the marginal weights' correction.
-    untested = t.embedding is None or len(t.log) < MIN_ROWS
-    refined = refine(
-        t._model, by_action=untested or t._direct_effect(t._model.best_guess) < SIGNIFICANT
-    )
+    by_action = not t._testable or t._direct_effect(t._model.best_guess) < SIGNIFICANT
+    refined = refine(t._model, by_action=by_action)
     extras = " and ".join(name for name, _, _ in refined.stages[1:])
     return refined, "the reward model" + (extras and f" (plus {extras}, which helped out of fold)")
 

@@ -54,7 +54,7 @@ class DirectEffectTest:
         if deviation == 0:
             return 1.0
         own = (residual[self.rows] - mean) / deviation
-        p_values = [2 * ndtr(-abs(z_score(probe * own))) for probe in self._policy_probes]
+        p_values = [two_sided_p(probe * own) for probe in self._policy_probes]
         # Every pair of rows is counted from both sides, which doubles the variance.
         p_values += [ndtr(-z_score(probe * own) / math.sqrt(2)) for probe in self._learned(own)]
         return min(1.0, len(p_values) * float(min(p_values)))
@@ -105,6 +105,11 @@ def _summarise(table: Floats, rows: Ints) -> Floats:
     scale = Scaler(table[rows[:: 1 + len(rows) // 4096]])
     summary: Floats = (table[rows] - scale.centre) @ scale.matrix[:, -_MOST_COLUMNS:]
     return summary / math.sqrt(table.shape[1])
+
+
+def two_sided_p(values: Floats) -> float:
+    """Return the p-value of "the mean is zero"."""
+    return float(2 * ndtr(-abs(z_score(values))))
 
 
 def z_score(values: Floats) -> float:

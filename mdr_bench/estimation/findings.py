@@ -7,7 +7,6 @@ from mdr_bench.data.embedding import Categorical, Likelihood
 from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation import diagnostics
 from mdr_bench.estimation.diagnostics import Diagnostics
-from mdr_bench.estimation.direct_effect import MIN_ROWS
 from mdr_bench.estimation.models.crossfit import CrossFit
 from mdr_bench.estimation.predictions import Predictions
 from mdr_bench.estimation.terms import Terms
@@ -19,7 +18,6 @@ class Findings:
 
     def __init__(self, terms: Terms) -> None:
         self.terms, self.inputs = terms, terms._inputs
-        self._testable = terms.embedding is not None and len(terms.log) >= MIN_ROWS
 
     @lazy
     def binary(self) -> bool:
@@ -59,11 +57,12 @@ class Findings:
     @lazy
     def direct_effect(self) -> float | None:
         """The p-value for a direct effect in the rewards."""
-        return self.terms._direct_effect(self.terms._blind.best_guess) if self._testable else None
+        terms = self.terms
+        return terms._direct_effect(terms._blind.best_guess) if terms._testable else None
 
     def residual_effect(self, prediction: Floats) -> float | None:
         """Return the p-value for a direct effect in what `prediction` leaves unexplained."""
-        if not self._testable:
+        if not self.terms._testable:
             return None
         model = self.terms._model
         if isinstance(model, CrossFit) and prediction is self.prediction and self._model_is_blind:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.lazy import lazy
-from mdr_bench.estimation.direct_effect import DirectEffectTest
+from mdr_bench.estimation.direct_effect import MIN_ROWS, DirectEffectTest
 from mdr_bench.estimation.inputs import Inputs
 from mdr_bench.estimation.models.crossfit import CrossFit, Model, learner_for
 from mdr_bench.estimation.models.items import describe
@@ -82,6 +82,11 @@ class Terms:
     def at_embedding(self) -> Floats:
         """q̂(x,a,e)."""
         return self._model.at_embedding
+
+    @property
+    def _testable(self) -> bool:
+        """Whether `_direct_effect` has an embedding and enough rows to go on."""
+        return self.embedding is not None and len(self.log) >= MIN_ROWS
 
     @lazy
     def _test(self) -> DirectEffectTest:

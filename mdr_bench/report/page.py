@@ -37,4 +37,9 @@ def data_uri(figure: "Figure", *, dpi: int = 150) -> str:
     """Return a figure as a PNG that an `<img src>` can hold."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return png_uri(buffer.getvalue())
+
+
+def png_uri(png: bytes) -> str:
+    """Return the same for a PNG file's content."""
+    return "data:image/png;base64," + base64.b64encode(png).decode()

@@ -1,13 +1,12 @@
 """One self-contained page of every study in a folder."""
 
-import base64
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import polars as pl
 
-from mdr_bench.report.page import render
+from mdr_bench.report.page import png_uri, render
 from mdr_bench.report.study_table import logs_text, number, setting_text, summary_rows
 
 # The page carries this, so that a later run knows that it may replace it.
@@ -40,7 +39,7 @@ class Section:
             "true value": f"standard error at most {number(stderr, 2)}" if stderr else "exact",
             "versions": ", ".join(f"{key} {value}" for key, value in run["versions"].items()),
         }
-        image = "data:image/png;base64," + base64.b64encode(png).decode()
+        image = png_uri(png)
         headers, groups = summary_rows(summary, run["sweep"])
         return cls(name, run["sweep"], logs_text(summary), image, headers, groups, settings)
 

@@ -42,13 +42,13 @@ class Items:
         return np.empty((len(actions), 0)) if self.features is None else self.features[actions]
 
 
-def describe(inputs: Inputs, *, features: bool = True, identity: bool = False) -> Items:
+def describe(inputs: Inputs, *, features: bool = True) -> Items:
     """Gather a model's inputs. With nothing else to go by, an action is its own category."""
     log, embeddings = inputs.log, []
     if isinstance(inputs.embedding, Categorical):
         embeddings.append((inputs.embedding, inputs.embedding.observed(log)))
     table = inputs.action_features if features else None
-    if identity or (features and not embeddings and table is None):
+    if features and not embeddings and table is None:
         embeddings.append(identities(inputs))
     return Items(log, tuple(embeddings), table)
 
