@@ -125,7 +125,7 @@ def weights_fixed_categories(d):
 def _expectation(d, policy, dense):
     values, rows = d.rng(10).normal(size=(d.n_actions, 11)), np.arange(d.n_rows)
     return (
-        lambda: policy._expectation(values.__getitem__)(rows),
+        lambda: policy.expectation(values.__getitem__)(rows),
         lambda twins: twins.expectation(dense(twins), values),
     )
 

@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from mdr_bench.data.policy import Uniform as Uniform
     from mdr_bench.data.softmax import Softmax as Softmax
     from mdr_bench.data.tabular import Tabular as Tabular
-    from mdr_bench.estimation.diagnostics import Diagnostics as Diagnostics
+    from mdr_bench.estimation.diagnostics.measurements import Diagnostics as Diagnostics
     from mdr_bench.estimation.evaluate import evaluate as evaluate
     from mdr_bench.estimation.evaluate import marginal_weights as marginal_weights
-    from mdr_bench.estimation.predictions import Predictions as Predictions
+    from mdr_bench.estimation.models.predictions import Predictions as Predictions
     from mdr_bench.estimation.results import Estimate as Estimate
     from mdr_bench.estimation.results import Evaluation as Evaluation
     from mdr_bench.estimation.terms import Terms as Terms
@@ -32,14 +32,14 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Diagnostics": "estimation.diagnostics",
+    "Diagnostics": "estimation.diagnostics.measurements",
     "Embedding": "data.embedding",
     "EpsilonGreedy": "data.policy",
     "Estimate": "estimation.results",
     "Evaluation": "estimation.results",
     "Log": "data.log",
     "Policy": "data.policy",
-    "Predictions": "estimation.predictions",
+    "Predictions": "estimation.models.predictions",
     "Sample": "worlds.sample",
     "Simulator": "worlds.simulator",
     "Softmax": "data.softmax",

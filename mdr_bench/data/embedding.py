@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.likelihoods import Likelihoods, refine
 from mdr_bench.data.log import Log
 from mdr_bench.data.memory import require_memory
-from mdr_bench.data.query import Query, refine
 from mdr_bench.kernels.hashing import number_distinct
 from mdr_bench.kernels.sweep import aligned_zeros
 from mdr_bench.kernels.threads import blocks, for_each
@@ -99,7 +99,7 @@ class Embedding(ABC):
             raise ValueError(f"likelihood is empty: its shape is {array.shape}")
         if array.min() < 0:
             checks.reject("likelihood", array, array < 0, "but must not be negative")
-        return Likelihood(np.ascontiguousarray(array))
+        return GivenLikelihood(np.ascontiguousarray(array))
 
     @staticmethod
     def from_features(
@@ -131,7 +131,7 @@ class Embedding(ABC):
         return Fixed(nested_clusters(features, clusters, seed))
 
     @abstractmethod
-    def _query(self, log: Log) -> Query:
+    def of_log(self, log: Log) -> Likelihoods:
         """Check the log against this embedding and return its rows' likelihoods."""
 
 
@@ -141,9 +141,9 @@ class Categorical(Embedding):
     #: The number of categories in each dimension.
     sizes: tuple[int, ...]
 
-    def _query(self, log: Log) -> Query:
+    def of_log(self, log: Log) -> Likelihoods:
         self._check(log)
-        return self.query(log.action, self.observed(log))
+        return self.of_codes(log.action, self.observed(log))
 
     @abstractmethod
     def _check(self, log: Log) -> None:
@@ -154,7 +154,9 @@ class Categorical(Embedding):
         """Return the categories of a checked log, (n, d_e)."""
 
     @abstractmethod
-    def query(self, actions: Ints, codes: Ints, order: Sequence[int] | None = None) -> Query:
+    def of_codes(
+        self, actions: Ints, codes: Ints, order: Sequence[int] | None = None
+    ) -> Likelihoods:
         """Return the likelihoods of `codes`, seen with `actions`: a level a dimension in `order`.
 
         Without `order`, only the last level means anything: it is that of all the dimensions.
@@ -213,14 +215,16 @@ class Fixed(Categorical):
             cause = "which is not the logged action's category in embedding"
             checks.reject("log.embedding", logged, logged != expected, cause)
 
-    def query(self, actions: Ints, codes: Ints, order: Sequence[int] | None = None) -> Query:
+    def of_codes(
+        self, actions: Ints, codes: Ints, order: Sequence[int] | None = None
+    ) -> Likelihoods:
         first, *others = range(len(self.sizes)) if order is None else order
         levels, count = [self.codes[first]], self.sizes[first]
         for k in others:
             groups, count = refine(levels[-1], count, self.codes[k], self.sizes[k])
             levels = [groups] if order is None else [*levels, groups]
         table = np.stack(levels) if len(levels) > 1 else levels[0][None]
-        return Query(table, table[:, actions].T)
+        return Likelihoods(table, table[:, actions].T)
 
     def mean(self, k: int, rows: Ints, effects: Floats, actions: Ints | slice) -> Floats:
         return effects.take(rows.take(self.codes[k, actions]), axis=0)
@@ -248,11 +252,13 @@ class Stochastic(Categorical):
         cause = "a category to which embedding gives probability zero under the logged action"
         checks.reject("log.embedding", codes, impossible, cause)
 
-    def query(self, actions: Ints, codes: Ints, order: Sequence[int] | None = None) -> Query:
+    def of_codes(
+        self, actions: Ints, codes: Ints, order: Sequence[int] | None = None
+    ) -> Likelihoods:
         index = codes + self.offsets[:-1]
         if order is None:
-            return Query(self.table, index, last_only=True)
-        return Query(self.table, index[:, list(order)])
+            return Likelihoods(self.table, index, last_only=True)
+        return Likelihoods(self.table, index[:, list(order)])
 
     def _rows(self, k: int, actions: Ints | slice) -> Floats:
         return self.table[self.offsets[k] : self.offsets[k + 1], actions]
@@ -273,19 +279,19 @@ class Stochastic(Categorical):
         return codes
 
 
-class Likelihood(Embedding):
+class GivenLikelihood(Embedding):
     """Only the likelihood of each logged embedding is known."""
 
     def __init__(self, table: Floats) -> None:
         self.table, self.n_actions = table, table.shape[1]
 
-    def _query(self, log: Log) -> Query:
+    def of_log(self, log: Log) -> Likelihoods:
         checks.same_length("embedding's likelihood", len(self.table), len(log), "log")
         rows = np.arange(len(log))
         logged = self.table[rows, log.action]
         cause = "so the logged action could not have given the logged embedding"
         checks.reject("embedding's likelihood at the logged action", logged, logged == 0, cause)
-        return Query(self.table, rows[:, None])
+        return Likelihoods(self.table, rows[:, None])
 
     def __repr__(self) -> str:
         return f"Embedding({self.n_actions} actions, likelihoods of {len(self.table)} rows)"

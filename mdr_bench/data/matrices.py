@@ -10,8 +10,8 @@ from scipy import sparse
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import TOLERANCE, Floats, Ints, frozen
+from mdr_bench.data.likelihoods import Likelihoods
 from mdr_bench.data.policy import NO_TABLE, ByAction, ByRow, action_blocks, tabulate, width
-from mdr_bench.data.query import Query
 from mdr_bench.kernels import ragged
 from mdr_bench.kernels.sweep import dense_sweep, row_blocks
 from mdr_bench.kernels.threads import blocks, for_each
@@ -46,8 +46,8 @@ class Matrix(ABC):
         """Return one entry a row."""
 
     @abstractmethod
-    def marginals(self, rows: Ints, query: Query) -> Floats:
-        """Return the marginals of each row, for its row of the query."""
+    def marginals(self, rows: Ints, likelihoods: Likelihoods) -> Floats:
+        """Return the marginals of each row, for its row of the likelihoods."""
 
     @abstractmethod
     def expectation(self, values: ByAction) -> ByRow:
@@ -71,10 +71,10 @@ class Matrix(ABC):
         edges = [0, *(np.flatnonzero(np.diff(work)) + 1), len(rows)]
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
-    def group_marginals(self, rows: Ints, query: Query) -> Floats:
+    def group_marginals(self, rows: Ints, likelihoods: Likelihoods) -> Floats:
         """Return the marginals of fixed categories, in time linear in rows plus entries."""
-        out = np.empty(query.index.shape[::-1])
-        for groups, wanted, level in zip(query.table, query.index.T, out, strict=True):
+        out = np.empty(likelihoods.index.shape[::-1])
+        for groups, wanted, level in zip(likelihoods.table, likelihoods.index.T, out, strict=True):
             self._group_level(rows, groups, wanted.copy(), level)
         return out.T
 
@@ -117,7 +117,7 @@ class DenseMatrix(Matrix):
         distinct, places = np.unique(rows, return_inverse=True)
         return frozen(np.ascontiguousarray(self.array[distinct], np.float64)), places
 
-    def _sweep(self, rows: Ints, over: Query | Floats) -> Floats:
+    def _sweep(self, rows: Ints, over: Likelihoods | Floats) -> Floats:
         return sweep_together({_NAME: self}, rows, over)[0]
 
     def check(self) -> None:
@@ -127,8 +127,8 @@ class DenseMatrix(Matrix):
     def lookup(self, rows: Ints, actions: Ints) -> Floats:
         return self.array[rows, actions].astype(np.float64)
 
-    def marginals(self, rows: Ints, query: Query) -> Floats:
-        return self._sweep(rows, query)
+    def marginals(self, rows: Ints, likelihoods: Likelihoods) -> Floats:
+        return self._sweep(rows, likelihoods)
 
     def expectation(self, values: ByAction) -> ByRow:
         if self.shape[0] <= 16:
@@ -151,16 +151,16 @@ class DenseMatrix(Matrix):
 
 
 def sweep_together(
-    matrices: Mapping[str, DenseMatrix], rows: Ints, over: Query | Floats
+    matrices: Mapping[str, DenseMatrix], rows: Ints, over: Likelihoods | Floats
 ) -> list[Floats]:
-    """Return a query's marginals, or a table's expectations, for matrices of one shape and type.
+    """Return marginals, or a table's expectations, for matrices of one shape and type.
 
     Each is checked, under its name, in the same pass.
     """
 
     def sweep(block: slice) -> list[tuple[Floats, Floats]]:
         arrays, places = zip(*(m._readable(rows[block]) for m in matrices.values()), strict=True)
-        if isinstance(over, Query):
+        if isinstance(over, Likelihoods):
             index = over.index[block]
             swept = dense_sweep(arrays, places[0], over.table, index, last_only=over.last_only)
         else:
@@ -180,7 +180,7 @@ def sweep_together(
         marginals.append(np.concatenate([sums[:, 1:] for sums, _ in pieces]))
         if whole:
             matrix.checked, matrix.positive = True, all(low.min() > 0 for _, low in pieces)
-    return list(map(over.widen, marginals)) if isinstance(over, Query) else marginals
+    return list(map(over.widen, marginals)) if isinstance(over, Likelihoods) else marginals
 
 
 class SparseMatrix(Matrix):
@@ -222,10 +222,10 @@ class SparseMatrix(Matrix):
         ragged.lookup(*self._arrays, rows.copy(), actions.copy(), out)
         return out
 
-    def marginals(self, rows: Ints, query: Query) -> Floats:
-        if query.fixed:
-            return self.group_marginals(rows, query)
-        out, table, index = np.zeros(query.index.shape), query.table, query.index
+    def marginals(self, rows: Ints, likelihoods: Likelihoods) -> Floats:
+        if likelihoods.fixed:
+            return self.group_marginals(rows, likelihoods)
+        out, table, index = np.zeros(likelihoods.index.shape), likelihoods.table, likelihoods.index
         for_each(
             lambda s: ragged.product_marginals(
                 *self._arrays, rows[s].copy(), table, index[s], out[s]

@@ -1,7 +1,4 @@
-"""What every policy can do, and the two kinds that need no table of their own.
-
-Methods that start with an underscore are for the rest of the package, not for users.
-"""
+"""What every policy can do, and the two kinds that need no table of their own."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Bools, Floats, Ints
+from mdr_bench.data.likelihoods import Likelihoods, distinct_rows
 from mdr_bench.data.memory import require_memory
-from mdr_bench.data.query import Query, distinct_rows
 from mdr_bench.kernels.sweep import aligned_zeros, dense_sweep, row_blocks
 from mdr_bench.kernels.threads import blocks, for_each
 
@@ -26,19 +23,25 @@ MAX_ACTIONS = 2**31 - 1
 NO_TABLE = checks.frozen(np.zeros((0, 0)))
 
 
-class Scored(NamedTuple):
+class Swept(NamedTuple):
     """What one pass over a policy gives."""
 
     probability: Floats  # (n,), of the actions asked for
-    marginals: Floats  # (n, levels of the query)
+    marginals: Floats  # (n, levels of the likelihoods)
 
 
 class Policy(ABC):
-    """A distribution over `n_actions` actions for each row of a log."""
+    """A distribution over `n_actions` actions for each row of a log.
+
+    `probability` and `sample` are for users. The other methods trust their arguments, and are for
+    the rest of the package.
+    """
 
     n_actions: int
     #: None for a policy that is the same in every row.
-    _n_rows: int | None = None
+    n_rows: int | None = None
+    #: False if only the probabilities of the logged actions are known.
+    complete = True
 
     def probability(self, actions: ArrayLike) -> Floats:
         """Return π(actions[i] | x_i) for each row.
@@ -50,8 +53,8 @@ class Policy(ABC):
         """
         array = checks.numbers("actions", actions, "(n,)", 1)
         taken = checks.indices("actions", array, self.n_actions, "the policy's actions")
-        self._check_rows(len(taken), "actions")
-        return self._score(taken, None).probability
+        self.check_rows(len(taken), "actions")
+        return self.sweep(taken, None).probability
 
     def sample(self, n_rows: int, seed: int = 0) -> Ints:
         """Draw one action for each of the policy's `n_rows` rows.
@@ -62,56 +65,72 @@ class Policy(ABC):
         array([0, 3])
         """
         n_rows = checks.whole("n_rows", n_rows, 1)
-        self._check_rows(n_rows, "the sample")
-        return self._draw(n_rows, 1, np.random.default_rng(checks.whole("seed", seed, 0)))[:, 0]
+        self.check_rows(n_rows, "the sample")
+        return self.draw(n_rows, 1, np.random.default_rng(checks.whole("seed", seed, 0)))[:, 0]
 
-    def _check_rows(self, n_rows: int, other: str) -> None:
-        if self._n_rows is not None:
-            checks.same_length("the policy", self._n_rows, n_rows, other)
+    def check_rows(self, n_rows: int, other: str) -> None:
+        if self.n_rows is not None:
+            checks.same_length("the policy", self.n_rows, n_rows, other)
 
-    def _score(self, actions: Ints, query: Query | None) -> Scored:
-        """Return the probabilities of `actions` and the marginals of `query`, in one pass."""
-        marginals = np.empty((len(actions), 0)) if query is None else self._marginals(query)
-        return Scored(self._lookup(actions), marginals)
+    def sweep(self, actions: Ints, likelihoods: Likelihoods | None) -> Swept:
+        """Return the probabilities of `actions` and the marginals of `likelihoods`, in one pass."""
+        marginals = (
+            np.empty((len(actions), 0)) if likelihoods is None else self.marginals(likelihoods)
+        )
+        return Swept(self.lookup(actions), marginals)
 
-    def _marginals(self, query: Query) -> Floats:
-        return self._score(np.zeros(len(query.index), np.int64), query).marginals
+    def marginals(self, likelihoods: Likelihoods) -> Floats:
+        return self.sweep(np.zeros(len(likelihoods.index), np.int64), likelihoods).marginals
 
-    def _lookup(self, actions: Ints) -> Floats:
-        return self._score(actions, None).probability
+    def lookup(self, actions: Ints) -> Floats:
+        return self.sweep(actions, None).probability
 
-    def _supports(self, actions: Ints) -> Bools:
+    def supports(self, actions: Ints) -> Bools:
         """Say whether each row could take the action given for it."""
-        return self._lookup(actions) > 0
+        return self.lookup(actions) > 0
 
-    def _log_odds(self, actions: Ints) -> Floats:
+    def log_odds(self, actions: Ints) -> Floats:
         """Return log π of (n, k) actions, up to a constant for each row."""
         with np.errstate(divide="ignore"):
-            return np.log(np.column_stack([self._lookup(column) for column in actions.T]))
+            return np.log(np.column_stack([self.lookup(column) for column in actions.T]))
+
+    def ranker_scores(self, actions: Ints) -> Floats | None:
+        """Return the (n, k) scores that the policy is built on, or None if it has none.
+
+        Higher is preferred. They cost O(n k), and are not finite for an action with no score.
+        """
+        return None
+
+    def for_log(self, actions: Ints, propensity: Floats | None) -> "Policy":
+        """Return this policy for one evaluation, free to remember what its sweeps find.
+
+        `propensity` is given only if this policy took `actions`, with those probabilities.
+        """
+        return self
 
     @property
-    def _full_support(self) -> bool:
+    def full_support(self) -> bool:
         """True if every row is known, without looking, to be able to take every action."""
         return False
 
     @abstractmethod
-    def _take(self, rows: Ints) -> "Policy":
+    def take(self, rows: Ints) -> "Policy":
         """Return the policy of some rows, which may repeat."""
 
     @abstractmethod
-    def _expectation(self, values: ByAction) -> ByRow:
+    def expectation(self, values: ByAction) -> ByRow:
         """Prepare Σ_a π(a | x_i) values(a), and return a function that gives it for any rows."""
 
     @abstractmethod
-    def _draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+    def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
         """Draw (n_rows, draws) independent actions."""
 
     @abstractmethod
-    def _dense(self, n_rows: int) -> Floats:
+    def dense(self, n_rows: int) -> Floats:
         """Write the probabilities out, (n_rows, A). Only ever for a block of rows."""
 
     def __repr__(self) -> str:
-        rows = "" if self._n_rows is None else f"{self._n_rows} rows, "
+        rows = "" if self.n_rows is None else f"{self.n_rows} rows, "
         return f"{type(self).__name__}({rows}{self.n_actions} actions)"
 
 
@@ -127,43 +146,43 @@ class Uniform(Policy):
     def __init__(self, n_actions: int) -> None:
         self.n_actions = checks.whole("n_actions", n_actions, 1, MAX_ACTIONS)
 
-    def _lookup(self, actions: Ints) -> Floats:
+    def lookup(self, actions: Ints) -> Floats:
         return np.full(len(actions), 1 / self.n_actions)
 
-    def _marginals(self, query: Query) -> Floats:
-        if query.fixed:
-            levels = zip(query.table, query.index.T, strict=True)
+    def marginals(self, likelihoods: Likelihoods) -> Floats:
+        if likelihoods.fixed:
+            levels = zip(likelihoods.table, likelihoods.index.T, strict=True)
             counts = [np.bincount(groups)[wanted] for groups, wanted in levels]
             shares: Floats = np.stack(counts, axis=1) / self.n_actions
             return shares
-        examples, kinds = distinct_rows(list(query.index.T))
-        index, ones = query.take(examples).index, checks.frozen(np.ones((1, self.n_actions)))
+        examples, kinds = distinct_rows(list(likelihoods.index.T))
+        index, ones = likelihoods.take(examples).index, checks.frozen(np.ones((1, self.n_actions)))
         rows = np.zeros(len(index), np.int64)
-        sweep = partial(dense_sweep, [ones], last_only=query.last_only)
+        sweep = partial(dense_sweep, [ones], last_only=likelihoods.last_only)
         parts = for_each(
-            lambda s: sweep(rows[s], query.table, index[s])[0][0][:, 1:],
+            lambda s: sweep(rows[s], likelihoods.table, index[s])[0][0][:, 1:],
             row_blocks(len(rows), self.n_actions),
         )
-        return query.widen((np.concatenate(parts) / self.n_actions)[kinds])
+        return likelihoods.widen((np.concatenate(parts) / self.n_actions)[kinds])
 
     @property
-    def _full_support(self) -> bool:
+    def full_support(self) -> bool:
         return True
 
-    def _take(self, rows: Ints) -> Policy:
+    def take(self, rows: Ints) -> Policy:
         return self
 
-    def _expectation(self, values: ByAction) -> ByRow:
+    def expectation(self, values: ByAction) -> ByRow:
         parts = for_each(
             lambda s: np.einsum("ak->k", values(s)), action_blocks(self.n_actions, values)
         )
         mean = np.sum(parts, axis=0) / self.n_actions
         return lambda rows: np.broadcast_to(mean, (len(rows), len(mean)))
 
-    def _draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+    def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
         return rng.integers(self.n_actions, size=(n_rows, draws))
 
-    def _dense(self, n_rows: int) -> Floats:
+    def dense(self, n_rows: int) -> Floats:
         return np.full((n_rows, self.n_actions), 1 / self.n_actions)
 
 
@@ -191,35 +210,39 @@ class EpsilonGreedy(Policy):
         array = checks.numbers("greedy", greedy, "(n,)", 1)
         self.greedy = checks.indices("greedy", array, self.n_actions, "n_actions")
         self.epsilon = checks.real("epsilon", epsilon, 0, 1)
-        self._n_rows = len(self.greedy)
+        self.n_rows = len(self.greedy)
 
-    def _lookup(self, actions: Ints) -> Floats:
+    def lookup(self, actions: Ints) -> Floats:
         exploit: Floats = (1 - self.epsilon) * (actions == self.greedy)
         return exploit + self.epsilon / self.n_actions
 
-    def _marginals(self, query: Query) -> Floats:
-        exploit = (1 - self.epsilon) * query.at(self.greedy)
-        return exploit + self.epsilon * self._uniform._marginals(query) if self.epsilon else exploit
+    def marginals(self, likelihoods: Likelihoods) -> Floats:
+        exploit = (1 - self.epsilon) * likelihoods.at(self.greedy)
+        return (
+            exploit + self.epsilon * self._uniform.marginals(likelihoods)
+            if self.epsilon
+            else exploit
+        )
 
     @property
-    def _full_support(self) -> bool:
+    def full_support(self) -> bool:
         return self.epsilon > 0
 
-    def _take(self, rows: Ints) -> Policy:
+    def take(self, rows: Ints) -> Policy:
         return EpsilonGreedy(self.greedy[rows], self.n_actions, self.epsilon)
 
-    def _expectation(self, values: ByAction) -> ByRow:
+    def expectation(self, values: ByAction) -> ByRow:
         if not (epsilon := self.epsilon):
             return lambda rows: values(self.greedy[rows])
-        explore = epsilon * self._uniform._expectation(values)(np.arange(1))
+        explore = epsilon * self._uniform.expectation(values)(np.arange(1))
         return lambda rows: (1 - epsilon) * values(self.greedy[rows]) + explore
 
-    def _draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+    def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
         explore = rng.random((n_rows, draws)) < self.epsilon
-        return np.where(explore, self._uniform._draw(n_rows, draws, rng), self.greedy[:, None])
+        return np.where(explore, self._uniform.draw(n_rows, draws, rng), self.greedy[:, None])
 
-    def _dense(self, n_rows: int) -> Floats:
-        dense = self.epsilon * self._uniform._dense(n_rows)
+    def dense(self, n_rows: int) -> Floats:
+        dense = self.epsilon * self._uniform.dense(n_rows)
         dense[np.arange(n_rows), self.greedy] += 1 - self.epsilon
         return dense
 

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Bools, Floats, Ints
-from mdr_bench.data.policy import NO_TABLE, ByAction, ByRow, Policy, Scored, tabulate
-from mdr_bench.data.query import Query
+from mdr_bench.data.likelihoods import Likelihoods
+from mdr_bench.data.policy import NO_TABLE, ByAction, ByRow, Policy, Swept, tabulate
 from mdr_bench.kernels import softmax as kernels
 from mdr_bench.kernels.sweep import row_blocks
 from mdr_bench.kernels.threads import blocks, for_each
@@ -37,7 +37,7 @@ class Softmax(Policy):
         self.queries = checks.matrix("queries", queries, "(n, k)")
         self.keys = checks.frozen(np.ascontiguousarray(checks.matrix("keys", keys, "(A, k)")))
         self.beta = checks.real("beta", beta)
-        (self._n_rows, rank), self.n_actions = self.queries.shape, len(self.keys)
+        (self.n_rows, rank), self.n_actions = self.queries.shape, len(self.keys)
         if rank != self.keys.shape[1]:
             raise ValueError(f"queries has {rank} columns, but keys has {self.keys.shape[1]}")
         if not self.queries.size or not self.keys.size:
@@ -47,7 +47,7 @@ class Softmax(Policy):
             raise ValueError("beta, queries and keys give logits too large for float64")
         self._n_excluded, self._seeds = 0, np.zeros(len(self.queries), np.int64)
 
-    def _without(self, n_excluded: int, rng: np.random.Generator) -> "Softmax":
+    def without(self, n_excluded: int, rng: np.random.Generator) -> "Softmax":
         """Return this policy with, in each row, its own random set of actions taken away."""
         policy = copy.copy(self)
         policy._n_excluded, policy._seeds = n_excluded, rng.integers(2**63, size=len(self.queries))
@@ -67,22 +67,24 @@ class Softmax(Policy):
         masses: Floats = np.exp2(np.minimum(logits - rows.shift, kernels.HEADROOM))
         return masses
 
-    def _score(self, actions: Ints, query: Query | None) -> Scored:
-        last_only = query is not None and query.last_only
+    def sweep(self, actions: Ints, likelihoods: Likelihoods | None) -> Swept:
+        last_only = likelihoods is not None and likelihoods.last_only
 
         def sweep(block: slice) -> Floats:
             rows = self._start(block)
-            table, index = (query.table, query.index[block]) if query else (NO_TABLE, None)
+            table, index = (
+                (likelihoods.table, likelihoods.index[block]) if likelihoods else (NO_TABLE, None)
+            )
             sums = kernels.softmax_sweep(rows, self.keys, table, index, last_only=last_only)
             totals = sums[:, :1].copy()
             sums[:, 0] = self._relative(rows, actions[block])
             return sums / totals
 
         result = np.concatenate(for_each(sweep, row_blocks(len(actions), self.n_actions)))
-        marginals = query.widen(result[:, 1:]) if query else result[:, 1:]
-        return Scored(result[:, 0] * self._supports(actions), marginals)
+        marginals = likelihoods.widen(result[:, 1:]) if likelihoods else result[:, 1:]
+        return Swept(result[:, 0] * self.supports(actions), marginals)
 
-    def _log_normaliser(self) -> Floats:
+    def log_normaliser(self) -> Floats:
         """Return log Σ_a exp(β queries[i] · keys[a]) for each row."""
 
         def sweep(block: slice) -> Floats:
@@ -93,11 +95,15 @@ class Softmax(Policy):
 
         return np.concatenate(for_each(sweep, row_blocks(len(self.queries), self.n_actions)))
 
-    def _log_odds(self, actions: Ints) -> Floats:
-        logits = self.beta * np.einsum("ik,ijk->ij", self.queries, self.keys[actions], dtype=float)
-        return np.where(self._supports(actions), logits, -np.inf)
+    def log_odds(self, actions: Ints) -> Floats:
+        logits = abs(self.beta) * self.ranker_scores(actions)
+        return np.where(self.supports(actions), logits, -np.inf)
 
-    def _supports(self, actions: Ints) -> Bools:
+    def ranker_scores(self, actions: Ints) -> Floats:
+        products: Floats = np.einsum("ik,ijk->ij", self.queries, self.keys[actions], dtype=float)
+        return -products if self.beta < 0 else products
+
+    def supports(self, actions: Ints) -> Bools:
         shape, actions = actions.shape, actions.reshape(len(actions), -1)
         excluded = np.zeros(actions.shape, bool)
         if self._n_excluded:
@@ -111,16 +117,16 @@ class Softmax(Policy):
         return ~excluded.reshape(shape)
 
     @property
-    def _full_support(self) -> bool:
+    def full_support(self) -> bool:
         return not self._n_excluded
 
-    def _take(self, rows: Ints) -> Policy:
+    def take(self, rows: Ints) -> Policy:
         policy = copy.copy(self)
         policy.queries, policy._seeds = self.queries[rows], self._seeds[rows]
-        policy._n_rows = len(rows)
+        policy.n_rows = len(rows)
         return policy
 
-    def _expectation(self, values: ByAction) -> ByRow:
+    def expectation(self, values: ByAction) -> ByRow:
         table = tabulate(self.n_actions, values)
 
         def expect(rows: Ints) -> Floats:
@@ -134,10 +140,10 @@ class Softmax(Policy):
 
         return expect
 
-    def _draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
-        return self._draw_scored(draws, rng)[0]
+    def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+        return self.draw_scored(draws, rng)[0]
 
-    def _draw_scored(self, draws: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    def draw_scored(self, draws: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """Draw actions; the same pass gives the probability of each row's first."""
         streams = rng.integers(2**63, size=(len(self.queries), draws))
         actions, probability = np.empty_like(streams), np.empty(len(streams))
@@ -150,7 +156,7 @@ class Softmax(Policy):
         for_each(draw, row_blocks(len(streams), self.n_actions))
         return actions, probability
 
-    def _dense(self, n_rows: int) -> Floats:
+    def dense(self, n_rows: int) -> Floats:
         logits = self._scaled(slice(None)) @ self.keys.T
         if self._n_excluded:
             kernels.exclude_all(self._seeds, self._n_excluded, logits)

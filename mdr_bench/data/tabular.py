@@ -10,9 +10,9 @@ from scipy import sparse
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.likelihoods import Likelihoods, distinct_rows
 from mdr_bench.data.matrices import DenseMatrix, Matrix, SparseMatrix, sweep_together
-from mdr_bench.data.policy import ByAction, ByRow, Policy, Scored, width
-from mdr_bench.data.query import Query, distinct_rows
+from mdr_bench.data.policy import ByAction, ByRow, Policy, Swept, width
 from mdr_bench.kernels.threads import for_each
 
 #: Entries of a dense table above which reading it once more, only to check it, would be felt.
@@ -47,9 +47,9 @@ class Tabular(Policy):
         if rows is not None:
             array = checks.numbers("rows", rows, "(n,)", 1)
             self._rows = checks.indices("rows", array, height, "the rows of probabilities")
-            self._n_rows = len(self._rows)
+            self.n_rows = len(self._rows)
         elif height > 1:
-            self._n_rows = height
+            self.n_rows = height
         #: Whether log rows may share a row of the table, so that work on it can be shared too.
         self._shared = rows is not None or height == 1
         if self._shared or kind is SparseMatrix or height * self.n_actions <= _LARGE:
@@ -58,56 +58,56 @@ class Tabular(Policy):
     def _row_numbers(self, n_rows: int) -> Ints:
         if self._rows is not None:
             return self._rows
-        return np.zeros(n_rows, np.int64) if self._n_rows is None else np.arange(n_rows)
+        return np.zeros(n_rows, np.int64) if self.n_rows is None else np.arange(n_rows)
 
-    def _score(self, actions: Ints, query: Query | None) -> Scored:
-        scored = super()._score(actions, query)
+    def sweep(self, actions: Ints, likelihoods: Likelihoods | None) -> Swept:
+        swept = super().sweep(actions, likelihoods)
         self._matrix.check()
-        return scored
+        return swept
 
-    def _lookup(self, actions: Ints) -> Floats:
+    def lookup(self, actions: Ints) -> Floats:
         return self._matrix.lookup(self._row_numbers(len(actions)), actions)
 
-    def _log_odds(self, actions: Ints) -> Floats:
+    def log_odds(self, actions: Ints) -> Floats:
         rows = np.repeat(self._row_numbers(len(actions)), actions.shape[1])
         with np.errstate(divide="ignore"):
             return np.log(self._matrix.lookup(rows, actions.ravel())).reshape(actions.shape)
 
-    def _marginals(self, query: Query) -> Floats:
-        rows = self._row_numbers(len(query.index))
+    def marginals(self, likelihoods: Likelihoods) -> Floats:
+        rows = self._row_numbers(len(likelihoods.index))
         if not self._shared:
-            return self._matrix.marginals(rows, query)
-        if query.fixed:
+            return self._matrix.marginals(rows, likelihoods)
+        if likelihoods.fixed:
             order = np.argsort(rows.astype(np.min_scalar_type(rows.max())), kind="stable")
-            marginals = np.empty(query.index.shape)
-            marginals[order] = self._matrix.group_marginals(rows[order], query.take(order))
+            marginals = np.empty(likelihoods.index.shape)
+            marginals[order] = self._matrix.group_marginals(rows[order], likelihoods.take(order))
             return marginals
-        examples, kinds = distinct_rows([rows, *query.index.T])
-        return self._matrix.marginals(rows[examples], query.take(examples))[kinds]
+        examples, kinds = distinct_rows([rows, *likelihoods.index.T])
+        return self._matrix.marginals(rows[examples], likelihoods.take(examples))[kinds]
 
     @property
-    def _full_support(self) -> bool:
+    def full_support(self) -> bool:
         return self._matrix.positive
 
-    def _take(self, rows: Ints) -> Policy:
+    def take(self, rows: Ints) -> Policy:
         policy = copy.copy(self)
-        if self._n_rows is not None:
+        if self.n_rows is not None:
             policy._rows = rows if self._rows is None else self._rows[rows]
-            policy._n_rows = len(rows)
+            policy.n_rows = len(rows)
         return policy
 
-    def _expectation(self, values: ByAction) -> ByRow:
+    def expectation(self, values: ByAction) -> ByRow:
         def numbers(rows: Ints) -> Ints:
-            return self._row_numbers(len(rows)) if self._n_rows is None else own[rows]
+            return self._row_numbers(len(rows)) if self.n_rows is None else own[rows]
 
-        own, height = self._row_numbers(self._n_rows or 0), self._matrix.shape[0]
+        own, height = self._row_numbers(self.n_rows or 0), self._matrix.shape[0]
         expect = self._matrix.expectation(values)
         if self._shared and height * width(values) <= 1 << 24:
             means = expect(np.arange(height))
             return lambda rows: means[numbers(rows)]
         return lambda rows: expect(numbers(rows))
 
-    def _draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+    def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
         self._matrix.check()
         rows = self._row_numbers(n_rows)
         order = np.argsort(rows, kind="stable")
@@ -120,13 +120,13 @@ class Tabular(Policy):
         for_each(draw, self._matrix.runs(rows[order]))
         return actions
 
-    def _dense(self, n_rows: int) -> Floats:
+    def dense(self, n_rows: int) -> Floats:
         return self._matrix.dense(self._row_numbers(n_rows))
 
 
-def score_all(
-    policies: Mapping[str, Policy], actions: Ints, query: Query | None
-) -> dict[str, Scored]:
+def sweep_all(
+    policies: Mapping[str, Policy], actions: Ints, likelihoods: Likelihoods | None
+) -> dict[str, Swept]:
     """Score each policy, naming it in errors. Dense ones that are alike share a single pass."""
     dense = {
         f"{name}: probabilities": matrix
@@ -135,15 +135,15 @@ def score_all(
         if isinstance(matrix := policy._matrix, DenseMatrix) and matrix.native
     }
     alike = len(dense) == len(policies) and len({m.array.dtype for m in dense.values()}) == 1
-    if query is not None and alike:
-        marginals = sweep_together(dense, np.arange(len(actions)), query)
+    if likelihoods is not None and alike:
+        marginals = sweep_together(dense, np.arange(len(actions)), likelihoods)
         pairs = zip(policies.items(), marginals, strict=True)
-        return {name: Scored(policy._lookup(actions), own) for (name, policy), own in pairs}
-    scored = {}
+        return {name: Swept(policy.lookup(actions), own) for (name, policy), own in pairs}
+    swept = {}
     for name, policy in policies.items():
         with checks.naming(name):
-            scored[name] = policy._score(actions, query)
-    return scored
+            swept[name] = policy.sweep(actions, likelihoods)
+    return swept
 
 
 def as_policy(name: str, policy: Any) -> Policy:

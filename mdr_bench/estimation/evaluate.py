@@ -10,14 +10,14 @@ from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Embedding
 from mdr_bench.data.log import Log
 from mdr_bench.data.policy import Policy
-from mdr_bench.estimation.cautions import cautions
+from mdr_bench.estimation.diagnostics.findings import Findings
+from mdr_bench.estimation.diagnostics.warnings import cautions
 from mdr_bench.estimation.estimators import Estimator, default_estimators, resolve
-from mdr_bench.estimation.findings import Findings
 from mdr_bench.estimation.inputs import bind
-from mdr_bench.estimation.reliability import effective_size
 from mdr_bench.estimation.results import Estimate, Evaluation, estimate
 from mdr_bench.estimation.terms import Terms
-from mdr_bench.estimation.weights import Weights
+from mdr_bench.estimation.weights.health import effective_size
+from mdr_bench.estimation.weights.ratios import Weights
 from mdr_bench.kernels.threads import serial_libraries
 
 

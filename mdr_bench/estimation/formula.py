@@ -7,7 +7,7 @@ import numpy as np
 
 from mdr_bench.data.checks import Floats, frozen
 from mdr_bench.data.lazy import lazy
-from mdr_bench.estimation.weights import Part
+from mdr_bench.estimation.weights.ratios import Dimensions
 from mdr_bench.kernels import sums
 
 
@@ -22,7 +22,7 @@ class Formula:
     #: What the weights are ratios of, which decides the assumptions that the estimate needs.
     over: Literal["actions", "embeddings"] | None = None
     #: The embedding and dimensions that the weights are over, if not all of the one given.
-    part: Part | None = None
+    part: Dimensions | None = None
     #: Whether each weight is divided by the mean weight.
     normalised: bool = False
     #: The weights before any were shrunk towards zero, if some were.

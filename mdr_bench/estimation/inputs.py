@@ -74,7 +74,7 @@ def bind(
     for name, policy in (("target", target), ("behavior", behavior)):
         if policy is not None:
             with checks.naming(name):
-                policy._check_rows(len(log), "log")
+                policy.check_rows(len(log), "log")
     checks.in_range("log.action", log.action, target.n_actions, "target's actions")
     features = features if features is not None and features.size else None
     return Inputs(log, target, behavior, embedding, features, checks.whole("seed", seed, 0))

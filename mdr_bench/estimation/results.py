@@ -8,8 +8,8 @@ import numpy as np
 
 from mdr_bench.data.checks import Floats, frozen
 from mdr_bench.data.log import Log
-from mdr_bench.estimation.diagnostics import Diagnostics
-from mdr_bench.estimation.intervals import summarise
+from mdr_bench.estimation.diagnostics.measurements import Diagnostics
+from mdr_bench.estimation.inference import summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,13 +6,13 @@ from typing import Any, TypeVar, cast
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.lazy import lazy
-from mdr_bench.estimation.direct_effect import MIN_ROWS, DirectEffectTest
+from mdr_bench.estimation.diagnostics.direct_effect import MIN_ROWS, DirectEffectTest
 from mdr_bench.estimation.inputs import Inputs
 from mdr_bench.estimation.models.crossfit import CrossFit, Model, learner_for
 from mdr_bench.estimation.models.items import describe
+from mdr_bench.estimation.models.predictions import Predictions
 from mdr_bench.estimation.models.ridge import Ridge
-from mdr_bench.estimation.predictions import Predictions
-from mdr_bench.estimation.weights import Weights
+from mdr_bench.estimation.weights.ratios import Weights
 
 _Value = TypeVar("_Value")
 
@@ -101,7 +101,7 @@ class Terms:
         return self._tested[-1][1]
 
     @lazy
-    def _blind(self) -> CrossFit:
+    def embedding_only_model(self) -> CrossFit:
         """A ridge model of the context and the embedding alone: it cannot see a direct effect."""
         items, model = describe(self._inputs, features=False), self._model
         same = (

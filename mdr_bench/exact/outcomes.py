@@ -14,7 +14,7 @@ from mdr_bench.data.memory import require_memory
 from mdr_bench.data.tabular import Tabular
 from mdr_bench.estimation.estimators import NAMES, PAPER, resolve
 from mdr_bench.estimation.evaluate import evaluate
-from mdr_bench.estimation.predictions import Predictions
+from mdr_bench.estimation.models.predictions import Predictions
 from mdr_bench.estimation.terms import Terms
 from mdr_bench.exact.tables import Tables
 

@@ -12,7 +12,7 @@ from mdr_bench.data.embedding import Embedding
 from mdr_bench.data.log import Log
 from mdr_bench.data.tabular import Tabular
 from mdr_bench.estimation.evaluate import evaluate
-from mdr_bench.estimation.predictions import Predictions
+from mdr_bench.estimation.models.predictions import Predictions
 from mdr_bench.estimation.results import Evaluation
 
 

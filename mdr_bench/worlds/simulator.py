@@ -143,7 +143,7 @@ class Simulator:
             keys = (1 - self.epsilon) * p.keys[greedy] + self.epsilon * p.mean_key
             return float(np.mean(np.sum(queries * keys, axis=1)))
         target = EpsilonGreedy(greedy, self.n_actions, self.epsilon)
-        draws = target._draw(len(context), _BINARY_DRAWS, rng).T
+        draws = target.draw(len(context), _BINARY_DRAWS, rng).T
         return float(np.mean([self._outcome(context, queries, a, rng)[1] for a in draws]))
 
     def _outcome(
@@ -171,8 +171,8 @@ class Simulator:
         with serial_libraries():
             context = rngs[0].standard_normal((n_rows, self.context_dims))
             queries = p.queries(context)
-            behavior = Softmax(queries, p.keys, self.beta)._without(self.deficient_actions, rngs[1])
-            actions, propensity = behavior._draw_scored(1, rngs[2])
+            behavior = Softmax(queries, p.keys, self.beta).without(self.deficient_actions, rngs[1])
+            actions, propensity = behavior.draw_scored(1, rngs[2])
             codes, mean = self._outcome(context, queries, actions[:, 0], rngs[3])
             target = EpsilonGreedy(p.index.argmax(queries), self.n_actions, self.epsilon)
         if self.binary_rewards:

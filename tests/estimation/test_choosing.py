@@ -6,7 +6,7 @@ from sklearn.linear_model import LogisticRegression
 
 import mdr_bench as mb
 from mdr_bench.estimation.estimators import NAMES
-from mdr_bench.estimation.slope import slope
+from mdr_bench.estimation.estimators.slope import slope
 from tests.estimation.support import catalogue, changed, covers, terms_of
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mdr_bench as mb
-from mdr_bench.estimation.diagnostics import tail_index
+from mdr_bench.estimation.diagnostics.measurements import tail_index
 from tests.estimation.support import catalogue, changed, covers
 
 

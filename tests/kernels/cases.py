@@ -76,7 +76,7 @@ def _softmax(rank, beta, store=np.asarray, deficient=0.0):
         queries, keys = (store(rng.normal(size=(size, rank))) for size in (n_rows, n_actions))
         policy, excluded = mb.Softmax(queries, keys, beta), None
         if count := int(deficient * n_actions):
-            policy = policy._without(count, rng)
+            policy = policy.without(count, rng)
             excluded = _excluded(tuple(policy._seeds), count, n_actions)
         return policy, twins.softmax(queries, keys, beta, excluded)
 

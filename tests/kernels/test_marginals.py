@@ -61,7 +61,7 @@ def test_one_pass_gives_the_marginal_of_each_leading_set_of_dimensions(policy, s
         embedding = mb.Embedding.from_probabilities(parts)
     actions = rng.integers(n_actions, size=n_rows)
     observed = draw_categories(parts, actions)
-    found = policy._score(actions, embedding.query(actions, observed, order)).marginals
+    found = policy.sweep(actions, embedding.of_codes(actions, observed, order)).marginals
     for level in range(3):
         kept = order[: level + 1]
         likelihood = twins.category_likelihood([parts[k] for k in kept], observed[:, kept])

@@ -25,7 +25,7 @@ def test_probabilities(kind):
         anywhere = np.random.default_rng(0).integers(n_actions, size=n_rows)
         for actions in (anywhere, dense.argmax(axis=1), 0 * anywhere, 0 * anywhere + n_actions - 1):
             assert_close(policy.probability(actions), twins.lookup(dense, actions))
-        assert_close(policy._dense(n_rows), dense)
+        assert_close(policy.dense(n_rows), dense)
 
 
 @pytest.mark.parametrize("width", [1, 11])
@@ -36,7 +36,7 @@ def test_expectations(kind, width):
         policy, dense = policy_case(kind, n_rows, n_actions)
         rng = np.random.default_rng(0)
         values, rows = rng.random((n_actions, width)), rng.integers(n_rows, size=n_rows + 2)
-        found = policy._expectation(values.__getitem__)(rows)
+        found = policy.expectation(values.__getitem__)(rows)
         assert_close(found, twins.expectation(dense[rows], values))
 
 
@@ -45,7 +45,7 @@ def test_expectations(kind, width):
 def test_draws_follow_the_probabilities(kind, n_actions):
     policy, dense = policy_case(kind, 3, n_actions)
     rows = np.arange(30_000) % 3
-    actions = policy._take(rows).sample(len(rows), seed=0)
+    actions = policy.take(rows).sample(len(rows), seed=0)
     counts = np.bincount(rows * n_actions + actions, minlength=dense.size).reshape(dense.shape)
     assert_follows(counts, dense)
 
@@ -54,7 +54,7 @@ def test_draws_follow_the_probabilities(kind, n_actions):
 def test_draws_of_one_row_are_independent(kind):
     n_actions = 2 * TILE + 1
     policy, dense = policy_case(kind, 1, n_actions)
-    draws = policy._take(np.zeros(20_000, int))._draw(20_000, 2, np.random.default_rng(0))
+    draws = policy.take(np.zeros(20_000, int)).draw(20_000, 2, np.random.default_rng(0))
     first, second = (draws * 6 // n_actions).T
     shares = np.bincount(np.arange(n_actions) * 6 // n_actions, dense[0])
     assert_follows(np.bincount(6 * first + second, minlength=36), np.outer(shares, shares).ravel())

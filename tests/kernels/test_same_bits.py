@@ -40,7 +40,7 @@ def test_policies(kind):
                 mb.marginal_weights(log, target=mb.Uniform(N_ACTIONS), behavior=policy, embedding=e)
                 for log, e, _ in logs
             ),
-            policy._expectation(values.__getitem__)(np.arange(N_ROWS)),
+            policy.expectation(values.__getitem__)(np.arange(N_ROWS)),
             policy.sample(N_ROWS),
         ]
 

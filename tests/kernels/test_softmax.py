@@ -69,7 +69,7 @@ def test_logits_on_both_sides_of_the_headroom():
     keys = np.r_[np.zeros(TILE), 0.99, 1.0][:, None]
     policy = mb.Softmax(queries, keys)
     assert_like_twin(policy, twins.softmax(queries, keys), 1e-11)
-    assert_close(policy._log_normaliser(), logsumexp(queries @ keys.T, axis=1))
+    assert_close(policy.log_normaliser(), logsumexp(queries @ keys.T, axis=1))
 
 
 @pytest.mark.parametrize("beta", [1.0, 1e6])
@@ -77,7 +77,7 @@ def test_logits_on_both_sides_of_the_headroom():
 def test_whole_tiles_and_the_best_action_may_be_excluded(left, beta):
     rng, n_actions = np.random.default_rng(0), 3 * TILE + 1
     queries, keys = rng.normal(size=(13, 2)), rng.normal(size=(n_actions, 2))
-    policy = mb.Softmax(queries, keys, beta)._without(n_actions - left, rng)
+    policy = mb.Softmax(queries, keys, beta).without(n_actions - left, rng)
     excluded = twins.excluded(policy._seeds, n_actions - left, n_actions)
     assert ((~excluded).sum(axis=1) == left).all()
     dense, best = twins.softmax(queries, keys, beta, excluded), twins.argmax(queries, keys)
@@ -87,7 +87,7 @@ def test_whole_tiles_and_the_best_action_may_be_excluded(left, beta):
 
 def test_every_set_of_excluded_actions_is_equally_likely():
     n_rows = 20_000
-    policy = mb.Softmax(np.zeros((n_rows, 1)), np.zeros((6, 1)))._without(
+    policy = mb.Softmax(np.zeros((n_rows, 1)), np.zeros((6, 1))).without(
         2, np.random.default_rng(0)
     )
     sets = sum((policy.probability(np.full(n_rows, a)) == 0) << a for a in range(6))

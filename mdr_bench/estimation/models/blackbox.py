@@ -142,7 +142,7 @@ class BlackBox:
 
     def average(self, policy: Policy) -> Average:
         def mean(rows: Ints, own: Ints, rng: np.random.Generator) -> Floats:
-            return self._mean_over_draws(rows, policy._take(own)._draw(len(own), _DRAWS, rng), rng)
+            return self._mean_over_draws(rows, policy.take(own).draw(len(own), _DRAWS, rng), rng)
 
         return mean
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
-from mdr_bench.data.embedding import Likelihood
+from mdr_bench.data.embedding import GivenLikelihood
 from mdr_bench.data.lazy import lazy
 from mdr_bench.data.tabular import Tabular
 from mdr_bench.estimation.inputs import Inputs, subsample
@@ -110,7 +110,7 @@ class CrossFit:
         return self._score(1, lambda fit: fit.at_action)
 
     def guess(self, rows: Ints) -> Floats:
-        """Return `best_guess` for some rows only."""
+        """Return `at_logged` for some rows only."""
         out = np.empty(len(rows))
         for fit, (_, held_out) in zip(self.fits, self.inputs.folds, strict=True):
             own = np.flatnonzero(np.isin(rows, held_out, kind="table"))
@@ -119,18 +119,18 @@ class CrossFit:
         return out
 
     @lazy
-    def best_guess(self) -> Floats:
+    def at_logged(self) -> Floats:
         """The prediction of each logged reward from all that the model sees."""
         return self._score(2, lambda fit: lambda rows, rng: fit.at_embedding(rows))
 
     @lazy
     def at_embedding(self) -> Floats:
         embedding = self.inputs.embedding
-        if isinstance(embedding, Likelihood) and (
+        if isinstance(embedding, GivenLikelihood) and (
             self.items.dimensions or self.items.features is not None
         ):
             return self._given_likelihood(embedding.table)
-        return self.best_guess
+        return self.at_logged
 
     def _given_likelihood(self, table: Floats) -> Floats:
         """Return q̂(x,e) = Σ_a π_e(a|x,e) q̂(x,a), for an embedding that the model cannot see.
@@ -141,7 +141,7 @@ class CrossFit:
 
         def prepare(fit: Fit) -> _Scorer:
             def score(rows: Ints, rng: np.random.Generator) -> Floats:
-                prior = self.inputs.target._take(rows)._dense(len(rows))
+                prior = self.inputs.target.take(rows).dense(len(rows))
                 joint = prior * (table[rows] / table[rows].max(axis=1, keepdims=True))
                 # Where the target cannot give the embedding the weight is zero, and anything does.
                 joint = np.where(joint.any(axis=1, keepdims=True), joint, prior)

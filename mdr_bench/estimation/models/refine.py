@@ -6,7 +6,7 @@ import numpy as np
 
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.lazy import lazy
-from mdr_bench.estimation.direct_effect import MIN_ROWS, z_score
+from mdr_bench.estimation.diagnostics.direct_effect import MIN_ROWS, z_score
 from mdr_bench.estimation.models.crossfit import CrossFit
 from mdr_bench.estimation.models.items import Items, identities
 from mdr_bench.estimation.models.ridge import Ridge
@@ -38,8 +38,8 @@ class Refined:
         return self._total("at_embedding")
 
     @lazy
-    def best_guess(self) -> Floats:
-        return self._total("best_guess")
+    def at_logged(self) -> Floats:
+        return self._total("at_logged")
 
 
 def refine(base: CrossFit, *, by_action: bool) -> Refined:
@@ -55,7 +55,7 @@ def refine(base: CrossFit, *, by_action: bool) -> Refined:
         candidates["an effect for each action"] = CrossFit(inputs, items, Ridge, after=base)
     candidates["boosted trees"] = CrossFit(inputs, base.items, residual_trees(), after=base)
     rows = inputs.rng("screen").permutation(len(inputs.log))[:200_000]
-    residual = (inputs.log.reward - base.best_guess)[rows]
+    residual = (inputs.log.reward - base.at_logged)[rows]
     unit = np.abs(residual).max() or 1.0
     for name, stage in candidates.items():
         guess, left = stage.guess(rows) / unit, residual / unit

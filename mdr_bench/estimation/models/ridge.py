@@ -64,7 +64,7 @@ class Ridge:
         return self._contract(rows, self.by_action(self.items.log.action[rows]))
 
     def average(self, policy: Policy) -> Average:
-        expect = policy._expectation(self.by_action)
+        expect = policy.expectation(self.by_action)
         return lambda rows, own, rng: self._contract(rows, expect(own))
 
 

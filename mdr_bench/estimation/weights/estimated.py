@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 from mdr_bench.data.checks import Floats, Ints
-from mdr_bench.data.embedding import Categorical, Fixed, Likelihood
-from mdr_bench.data.query import Query, distinct_rows
+from mdr_bench.data.embedding import Categorical, Fixed, GivenLikelihood
+from mdr_bench.data.likelihoods import Likelihoods, distinct_rows
 from mdr_bench.data.softmax import Softmax
 from mdr_bench.estimation.inputs import Inputs, subsample
 from mdr_bench.estimation.models.design import Columns, Design
@@ -24,7 +24,7 @@ _PENALTIES = (1e4, 1e3, 1e2, 1e1, 1.0)
 
 def log_density(inputs: Inputs, part: tuple[Categorical, list[int]] | None) -> Floats:
     """Return the cross-fitted log p(e_i | x_i, π_b), of the whole embedding or of a part."""
-    if part is None and isinstance(inputs.embedding, Likelihood):
+    if part is None and isinstance(inputs.embedding, GivenLikelihood):
         return _through_actions(inputs, inputs.embedding.table)
     embedding = inputs.embedding if part is None else part[0]
     assert isinstance(embedding, Categorical)
@@ -44,7 +44,7 @@ def log_density(inputs: Inputs, part: tuple[Categorical, list[int]] | None) -> F
                 rows = held_out[block]
                 queries = tilt.columns.left(rows)
                 out[rows] += np.sum(queries * tilt.keys(rows), axis=1)
-                out[rows] -= Softmax(queries, keys)._log_normaliser()
+                out[rows] -= Softmax(queries, keys).log_normaliser()
 
     for_each(fold, range(len(inputs.folds)))
     return out
@@ -151,6 +151,6 @@ def _through_actions(inputs: Inputs, likelihood: Floats) -> Floats:
         if tilt := _Tilt.fit(items, training, inputs.rng("density", number)):
             queries = np.hstack([queries, tilt.columns.left(held_out)])
             keys = np.hstack([keys, tilt.effects[tilt.columns.maps[0]]])
-        query = Query(likelihood, held_out[:, None])
-        out[held_out] = np.log(Softmax(queries, keys)._marginals(query)[:, 0])
+        likelihoods = Likelihoods(likelihood, held_out[:, None])
+        out[held_out] = np.log(Softmax(queries, keys).marginals(likelihoods)[:, 0])
     return out

@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mdr_bench.data.checks import Floats
-from mdr_bench.data.embedding import Likelihood
-from mdr_bench.estimation.direct_effect import SIGNIFICANT, two_sided_p, z_score
+from mdr_bench.data.embedding import GivenLikelihood
+from mdr_bench.estimation.diagnostics.direct_effect import SIGNIFICANT, two_sided_p, z_score
+from mdr_bench.estimation.estimators.ladder import climb, describe_part
 from mdr_bench.estimation.formula import Formula
-from mdr_bench.estimation.ladder import climb, describe_part
 from mdr_bench.estimation.models.crossfit import CrossFit, Model
+from mdr_bench.estimation.models.predictions import Predictions
 from mdr_bench.estimation.models.refine import refine
-from mdr_bench.estimation.predictions import Predictions
-from mdr_bench.estimation.reliability import effective_size, is_reliable, is_unbalanced
 from mdr_bench.estimation.terms import Terms
+from mdr_bench.estimation.weights.health import effective_size, is_reliable, is_unbalanced
 from mdr_bench.kernels.sums import moments
 
 #: Effective rows below which action weights are no help even against a known direct effect.
@@ -64,13 +64,13 @@ def _trusted(t: Terms, rungs: list[Rung]) -> list[Rung]:
             not t._testable
             or t._weights.estimated
             or bool(marginal.warnings)
-            or t._direct_effect(t._blind.best_guess) < SIGNIFICANT
+            or t._direct_effect(t.embedding_only_model.at_logged) < SIGNIFICANT
             or two_sided_p(action.scores - marginal.scores) < SIGNIFICANT
         )
     else:
         # Test the model before its refinements: an effect fitted for each action uses up the very
         # evidence that the test looks for, though it captures only part of the direct effect.
-        unrefined = t._model.best_guess if isinstance(t._model, CrossFit) else marginal.prediction
+        unrefined = t._model.at_logged if isinstance(t._model, CrossFit) else marginal.prediction
         needed = (
             t._testable
             and effective_size(t.action_weight) >= _A_HANDFUL
@@ -112,7 +112,7 @@ def _model(t: Terms) -> tuple[Model, str]:
         return t._model, "your predictions"
     # Without a direct effect, an action's mean residual only reflects the contexts it was shown
     # in, and putting that in the model would bias the marginal weights' correction.
-    by_action = not t._testable or t._direct_effect(t._model.best_guess) < SIGNIFICANT
+    by_action = not t._testable or t._direct_effect(t._model.at_logged) < SIGNIFICANT
     refined = refine(t._model, by_action=by_action)
     extras = " and ".join(name for name, _, _ in refined.stages[1:])
     return refined, "the reward model" + (extras and f" (plus {extras}, which helped out of fold)")
@@ -124,7 +124,7 @@ def _rungs(t: Terms, model: Model) -> list[Rung]:
     base, rungs = Formula(t.reward, model.baseline, over="embeddings"), []
     if "at_embedding" in given:
         base = replace(base, prediction=model.at_embedding)
-        if isinstance(t.embedding, Likelihood):
+        if isinstance(t.embedding, GivenLikelihood):
             rungs.append(Rung("the embedding", replace(base, weight=t.marginal_weight)))
         elif (ladder := t._once(climb)) is not None:
             for part, weight in ladder.usable:
@@ -132,7 +132,7 @@ def _rungs(t: Terms, model: Model) -> list[Rung]:
                 rungs.append(Rung(describe_part(t, part), formula))
     if t._weights.propensity is not None and len(given) > 1:
         # q̂(x,a,e) leaves DR unbiased too, and takes the embedding's noise out of the residual.
-        if base.prediction is None or isinstance(t.embedding, Likelihood):
+        if base.prediction is None or isinstance(t.embedding, GivenLikelihood):
             base = replace(base, prediction=model.at_action)
         rungs.append(Rung("the actions", replace(base, weight=t.action_weight, over="actions")))
     return rungs

@@ -20,7 +20,7 @@ from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.inputs import subsample
 from mdr_bench.estimation.models.design import Scaler
-from mdr_bench.estimation.weights import Weights
+from mdr_bench.estimation.weights.ratios import Weights
 from mdr_bench.kernels.hashing import number_distinct
 from mdr_bench.kernels.sums import moments
 
@@ -34,17 +34,17 @@ class DirectEffectTest:
     """The probes of one log with an embedding, ready for any residuals."""
 
     def __init__(self, weights: Weights) -> None:
-        assert weights.query is not None
+        assert weights.likelihoods is not None
         self.inputs, rng = weights.inputs, weights.inputs.rng("rivals")
         self.rows = subsample(np.arange(len(self.inputs.log)), _MOST_ROWS, rng)
-        query, logged = weights.query.take(self.rows), self.inputs.log.action[self.rows]
+        likelihoods, logged = weights.likelihoods.take(self.rows), self.inputs.log.action[self.rows]
         #: (rows, 1 + rivals), the logged action first.
-        self.actions = np.column_stack([logged, query.plausible_actions(_RIVALS, rng)])
+        self.actions = np.column_stack([logged, likelihoods.plausible_actions(_RIVALS, rng)])
         behavior = self.inputs.behavior
         self.log_odds: Floats = np.zeros(self.actions.shape)
         if behavior is not None:
-            self.log_odds = behavior._take(self.rows)._log_odds(self.actions)
-        chances = softmax(self.log_odds + query.log_likelihood(self.actions), axis=1)
+            self.log_odds = behavior.take(self.rows).log_odds(self.actions)
+        chances = softmax(self.log_odds + likelihoods.log_likelihood(self.actions), axis=1)
         #: Multiplying by these and summing gives the logged action's value less the mean.
         self.contrast = np.eye(1, 1 + _RIVALS) - chances
 
@@ -62,7 +62,7 @@ class DirectEffectTest:
     @lazy
     def _policy_probes(self) -> list[Floats]:
         behavior = np.nan_to_num(self.log_odds - self.log_odds[:, :1], neginf=0.0)
-        target = self.inputs.target._take(self.rows)._log_odds(self.actions)
+        target = self.inputs.target.take(self.rows).log_odds(self.actions)
         shares = softmax(np.maximum(target, -1e300), axis=1)
         probes = [np.sum(self.contrast * values, axis=1) for values in (behavior, shares)]
         return [probe for probe in probes if np.abs(probe).max() > 1e-9]

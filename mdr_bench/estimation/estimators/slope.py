@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from mdr_bench.data.checks import Floats
+from mdr_bench.estimation.estimators.ladder import climb, describe_part
 from mdr_bench.estimation.formula import Formula
-from mdr_bench.estimation.ladder import climb, describe_part
 from mdr_bench.estimation.terms import Terms
 from mdr_bench.kernels.sums import moments
 

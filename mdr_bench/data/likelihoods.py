@@ -11,7 +11,7 @@ from mdr_bench.kernels.ragged import group_members
 
 
 @dataclass(frozen=True, eq=False)
-class Query:
+class Likelihoods:
     """Row i's likelihood p(e_i | a) is the product over k of ``table[index[i, k], a]``.
 
     For fixed categories `table` is int32 instead: ``table[k, a]`` is the action's group at level
@@ -33,9 +33,9 @@ class Query:
         """Whether each action has one embedding."""
         return self.table.dtype.kind == "i"
 
-    def take(self, rows: Ints | slice) -> "Query":
-        """Return the query of some rows."""
-        return Query(self.table, self.index[rows], self.last_only)
+    def take(self, rows: Ints | slice) -> "Likelihoods":
+        """Return the likelihoods of some rows."""
+        return Likelihoods(self.table, self.index[rows], self.last_only)
 
     def widen(self, marginals: Floats) -> Floats:
         """Put back, as NaN, the columns that a kernel left out."""

@@ -8,9 +8,9 @@ from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Categorical, Fixed
 from mdr_bench.data.softmax import Softmax
 from mdr_bench.estimation.models.ridge import Ridge
-from mdr_bench.estimation.reliability import is_reliable
 from mdr_bench.estimation.terms import Terms
-from mdr_bench.estimation.weights import Part
+from mdr_bench.estimation.weights.health import is_reliable
+from mdr_bench.estimation.weights.ratios import Dimensions
 
 #: Rows of the log for each of the finest clusters, when the embedding has to be made.
 _ROWS_A_CLUSTER, _MOST_CLUSTERS = 100, 256
@@ -19,7 +19,7 @@ _ROWS_A_CLUSTER, _MOST_CLUSTERS = 100, 256
 class Ladder(NamedTuple):
     """The rungs up to the last whose weights can be trusted; the first in any case."""
 
-    usable: list[tuple[Part, Floats]]
+    usable: list[tuple[Dimensions, Floats]]
     warnings: tuple[str, ...]
 
 
@@ -49,7 +49,7 @@ def climb(t: Terms) -> Ladder | None:
 
 
 def _climb(t: Terms, embedding: Categorical, order: list[int]) -> Ladder:
-    usable: list[tuple[Part, Floats]] = []
+    usable: list[tuple[Dimensions, Floats]] = []
     whole = embedding is t.embedding and is_reliable(t.marginal_weight)
     for part, weight in t._weights.ladder(embedding, order):
         if usable and not whole and not is_reliable(weight):
@@ -71,7 +71,7 @@ def _by_importance(t: Terms, embedding: Categorical) -> list[int]:
     """
     order = list(range(len(embedding.sizes)))
     if len(order) > 1:
-        fits = [fit for fit in t._blind.fits if isinstance(fit, Ridge)]
+        fits = [fit for fit in t.embedding_only_model.fits if isinstance(fit, Ridge)]
         importance = np.sum([fit.importance for fit in fits], axis=0)
         order.sort(key=lambda k: -importance[k])
     if not isinstance(embedding, Fixed):
@@ -90,7 +90,7 @@ def _by_importance(t: Terms, embedding: Categorical) -> list[int]:
     return placed
 
 
-def describe_part(t: Terms, part: Part) -> str:
+def describe_part(t: Terms, part: Dimensions) -> str:
     """Name a rung for the user."""
     embedding, dimensions = part
     if embedding is not t.embedding:

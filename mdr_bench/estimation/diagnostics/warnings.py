@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdr_bench.estimation.diagnostics import tail_index
-from mdr_bench.estimation.direct_effect import SIGNIFICANT
-from mdr_bench.estimation.findings import Findings
+from mdr_bench.estimation.diagnostics.direct_effect import SIGNIFICANT
+from mdr_bench.estimation.diagnostics.findings import Findings
+from mdr_bench.estimation.diagnostics.measurements import tail_index
 from mdr_bench.estimation.formula import Formula
-from mdr_bench.estimation.reliability import ENOUGH_ROWS, effective_size, is_unbalanced
+from mdr_bench.estimation.weights.health import ENOUGH_ROWS, effective_size, is_unbalanced
 from mdr_bench.kernels.sums import moments
 
 _ENOUGH_EVENTS = 10

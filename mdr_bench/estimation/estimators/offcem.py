@@ -6,15 +6,15 @@ import numpy as np
 
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Fixed, Stochastic
+from mdr_bench.data.likelihoods import joint_labels
 from mdr_bench.data.memory import require_memory
-from mdr_bench.data.query import joint_labels
+from mdr_bench.estimation.estimators.ladder import clusters, describe_part
 from mdr_bench.estimation.formula import Formula
-from mdr_bench.estimation.ladder import clusters, describe_part
 from mdr_bench.estimation.models.crossfit import CrossFit
 from mdr_bench.estimation.models.items import Items, identities
 from mdr_bench.estimation.models.ridge import Ridge
 from mdr_bench.estimation.terms import Terms
-from mdr_bench.estimation.weights import Part
+from mdr_bench.estimation.weights.ratios import Dimensions
 
 
 def offcem(t: Terms) -> Formula:
@@ -30,7 +30,7 @@ def offcem(t: Terms) -> Formula:
             "this needs fixed categories (Embedding.from_codes), or action_features or a Softmax "
             "policy to cluster"
         )
-    part = Part(embedding, list(range(len(embedding.sizes))))
+    part = Dimensions(embedding, list(range(len(embedding.sizes))))
     formula = Formula(t.reward, over="embeddings", part=part)
     if embedding is t.embedding:
         formula = replace(formula, weight=t.marginal_weight)

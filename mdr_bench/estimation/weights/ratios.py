@@ -10,10 +10,10 @@ from mdr_bench.data.checks import PROPENSITY_TOLERANCE, Floats
 from mdr_bench.data.embedding import Categorical
 from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.inputs import Inputs
-from mdr_bench.estimation.marginals import Passes, score_policies
+from mdr_bench.estimation.weights.exact import Sweeps, sweep_policies
 
 
-class Part(NamedTuple):
+class Dimensions(NamedTuple):
     """Some dimensions of an embedding."""
 
     embedding: Categorical
@@ -25,14 +25,14 @@ class Weights:
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, log = inputs, inputs.log
-        self.query = None if inputs.embedding is None else inputs.embedding._query(log)
+        self.likelihoods = None if inputs.embedding is None else inputs.embedding.of_log(log)
         self._policies = {"target": inputs.target}
         if inputs.behavior is not None:
             self._policies["behavior"] = inputs.behavior
-        self.passes = score_policies(self._policies, log.action, self.query)
-        self.propensity = self.passes.probability.get("behavior", log.propensity)
+        self.sweeps = sweep_policies(self._policies, log.action, self.likelihoods)
+        self.propensity = self.sweeps.probability.get("behavior", log.propensity)
         if inputs.behavior is not None:
-            _check_propensities(inputs, self.passes.probability["behavior"])
+            _check_propensities(inputs, self.sweeps.probability["behavior"])
 
     @property
     def estimated(self) -> bool:
@@ -44,7 +44,7 @@ class Weights:
         """w(x,a) of each row."""
         if self.propensity is None:
             raise ValueError("action weights need a behavior policy or the log's propensity")
-        return _ratio(self.passes.probability["target"], self.propensity)
+        return _ratio(self.sweeps.probability["target"], self.propensity)
 
     @lazy
     def marginal(self) -> Floats:
@@ -54,35 +54,37 @@ class Weights:
                 "marginal weights need an embedding: item categories, or clusters of item "
                 "features (Embedding.from_features, or --clusters)"
             )
-        return self._level(self.passes, -1, None)
+        return self._level(self.sweeps, -1, None)
 
-    def over(self, part: Part) -> Floats:
+    def over(self, part: Dimensions) -> Floats:
         """Return w(x,e) for another embedding, or for some dimensions of one."""
-        return self._level(self._passes(*part), -1, part)
+        return self._level(self._sweeps(*part), -1, part)
 
-    def ladder(self, embedding: Categorical, order: list[int]) -> Iterator[tuple[Part, Floats]]:
+    def ladder(
+        self, embedding: Categorical, order: list[int]
+    ) -> Iterator[tuple[Dimensions, Floats]]:
         """Yield w(x,e) for the first 1, 2, ... dimensions in `order`, from one pass."""
-        passes = None
+        sweeps = None
         for level in range(len(order)):
-            part = Part(embedding, order[: level + 1])
+            part = Dimensions(embedding, order[: level + 1])
             if embedding is self.inputs.embedding and level == len(order) - 1:
                 yield part, self.marginal
             else:
-                passes = passes or self._passes(embedding, order)
-                yield part, self._level(passes, level, part)
+                sweeps = sweeps or self._sweeps(embedding, order)
+                yield part, self._level(sweeps, level, part)
 
-    def _passes(self, embedding: Categorical, order: list[int]) -> Passes:
+    def _sweeps(self, embedding: Categorical, order: list[int]) -> Sweeps:
         log = self.inputs.log
-        query = embedding.query(log.action, embedding.observed(log), order)
-        return score_policies(self._policies, log.action, query)
+        likelihoods = embedding.of_codes(log.action, embedding.observed(log), order)
+        return sweep_policies(self._policies, log.action, likelihoods)
 
-    def _level(self, passes: Passes, level: int, part: Part | None) -> Floats:
-        target = passes.marginals["target"][:, level]
+    def _level(self, sweeps: Sweeps, level: int, part: Dimensions | None) -> Floats:
+        target = sweeps.marginals["target"][:, level]
         if not self.estimated:
-            return _ratio(target, passes.marginals["behavior"][:, level])
-        from mdr_bench.estimation.density import log_density
+            return _ratio(target, sweeps.marginals["behavior"][:, level])
+        from mdr_bench.estimation.weights.estimated import log_density
 
-        exponent = log_density(self.inputs, part) - passes.log_scale[:, level]
+        exponent = log_density(self.inputs, part) - sweeps.log_scale[:, level]
         with np.errstate(over="ignore"):
             return _ratio(target, np.exp(exponent))
 

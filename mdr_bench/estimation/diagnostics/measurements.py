@@ -9,8 +9,8 @@ import numpy as np
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Categorical
 from mdr_bench.estimation.inputs import Inputs
-from mdr_bench.estimation.marginals import score_policies
-from mdr_bench.estimation.reliability import effective_size
+from mdr_bench.estimation.weights.exact import sweep_policies
+from mdr_bench.estimation.weights.health import effective_size
 from mdr_bench.kernels.sums import moments
 
 #: Actions drawn from the target to measure support, and row-action pairs that this may cost.
@@ -150,18 +150,18 @@ def _unsupported(
     behavior, rng = inputs.behavior, inputs.rng("support")
     if behavior is None:
         return None
-    if behavior._full_support:
+    if behavior.full_support:
         return 0.0
     count = int(np.clip(_SUPPORT_WORK // behavior.n_actions, 1000, _SUPPORT_DRAWS))
     rows = np.arange(count) * len(inputs.log) // count
-    actions = inputs.target._take(rows)._draw(count, 1, rng)[:, 0]
-    lost = np.flatnonzero(~behavior._take(rows)._supports(actions))
+    actions = inputs.target.take(rows).draw(count, 1, rng)[:, 0]
+    lost = np.flatnonzero(~behavior.take(rows).supports(actions))
     if embedding is None or not len(lost):
         return len(lost) / count
     # A supported action gives supported embeddings, so only the others need a look.
-    query = embedding.query(actions[lost], embedding.draw(actions[lost], rng), order)
-    passes = score_policies({"behavior": behavior._take(rows[lost])}, actions[lost], query)
-    return int(np.count_nonzero(passes.marginals["behavior"][:, -1] == 0)) / count
+    likelihoods = embedding.of_codes(actions[lost], embedding.draw(actions[lost], rng), order)
+    sweeps = sweep_policies({"behavior": behavior.take(rows[lost])}, actions[lost], likelihoods)
+    return int(np.count_nonzero(sweeps.marginals["behavior"][:, -1] == 0)) / count
 
 
 def explained_share(reward: Floats, prediction: Floats) -> float | None:

@@ -12,10 +12,10 @@ import numpy as np
 
 from mdr_bench.data import checks
 from mdr_bench.data.log import Log
-from mdr_bench.estimation.auto import auto
+from mdr_bench.estimation.estimators.auto import auto
+from mdr_bench.estimation.estimators.offcem import offcem
+from mdr_bench.estimation.estimators.slope import tune_dimensions, tune_threshold
 from mdr_bench.estimation.formula import Formula
-from mdr_bench.estimation.offcem import offcem
-from mdr_bench.estimation.slope import tune_dimensions, tune_threshold
 from mdr_bench.estimation.terms import Terms
 
 _MODEL_ONLY = (

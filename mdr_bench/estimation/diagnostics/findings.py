@@ -3,14 +3,14 @@
 import numpy as np
 
 from mdr_bench.data.checks import Floats
-from mdr_bench.data.embedding import Categorical, Likelihood
+from mdr_bench.data.embedding import Categorical, GivenLikelihood
 from mdr_bench.data.lazy import lazy
-from mdr_bench.estimation import diagnostics
-from mdr_bench.estimation.diagnostics import Diagnostics
+from mdr_bench.estimation.diagnostics import measurements as diagnostics
+from mdr_bench.estimation.diagnostics.measurements import Diagnostics
 from mdr_bench.estimation.models.crossfit import CrossFit
-from mdr_bench.estimation.predictions import Predictions
+from mdr_bench.estimation.models.predictions import Predictions
 from mdr_bench.estimation.terms import Terms
-from mdr_bench.estimation.weights import Part
+from mdr_bench.estimation.weights.ratios import Dimensions
 
 
 class Findings:
@@ -40,7 +40,7 @@ class Findings:
             return diagnostics.unsupported_embeddings(self.inputs, embedding)
         return None
 
-    def unsupported_part(self, part: Part | None) -> float | None:
+    def unsupported_part(self, part: Dimensions | None) -> float | None:
         """Return the same for some dimensions of an embedding, or for None the whole given one."""
         if part is None:
             return self.unsupported_embeddings
@@ -58,7 +58,9 @@ class Findings:
     def direct_effect(self) -> float | None:
         """The p-value for a direct effect in the rewards."""
         terms = self.terms
-        return terms._direct_effect(terms._blind.best_guess) if terms._testable else None
+        return (
+            terms._direct_effect(terms.embedding_only_model.at_logged) if terms._testable else None
+        )
 
     def residual_effect(self, prediction: Floats) -> float | None:
         """Return the p-value for a direct effect in what `prediction` leaves unexplained."""
@@ -72,7 +74,9 @@ class Findings:
 
     @property
     def _model_is_blind(self) -> bool:
-        return self.terms.action_features is None or isinstance(self.terms.embedding, Likelihood)
+        return self.terms.action_features is None or isinstance(
+            self.terms.embedding, GivenLikelihood
+        )
 
     @lazy
     def weights(self) -> dict[str, Floats]:
@@ -80,7 +84,9 @@ class Findings:
         weights, found = self.terms._weights, {}
         if weights.propensity is not None:
             found["action"] = weights.action
-        if weights.query is not None and (not weights.estimated or "marginal" in vars(weights)):
+        if weights.likelihoods is not None and (
+            not weights.estimated or "marginal" in vars(weights)
+        ):
             found["marginal"] = weights.marginal
         return found
 
