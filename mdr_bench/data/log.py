@@ -11,7 +11,7 @@ from mdr_bench.data.checks import Floats, Ints
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Log:
-    """Independent rows logged by the behavior policy.
+    """Rows logged by the behavior policy: independent, unless they share a `group`.
 
     Parameters
     ----------
@@ -25,6 +25,11 @@ class Log:
         (n, d_e) the categories observed. Only `Embedding.from_probabilities` needs them.
     propensity
         (n,) the probability π_b(a|x) with which the action was taken.
+    group
+        (n,) any labels, such as users. Rows of one group may depend on each other. Integers are
+        kept as they are; other labels are numbered in their sorted order.
+    weight
+        (n,) for a down-sampled log, 1 / the chance that the row was kept.
 
     Examples
     --------
@@ -37,6 +42,8 @@ class Log:
     context: Floats | None
     embedding: Floats | Ints | None
     propensity: Floats | None
+    group: Ints | None = None
+    weight: Floats | None = None
 
     def __init__(
         self,
@@ -45,6 +52,8 @@ class Log:
         context: ArrayLike | None = None,
         embedding: ArrayLike | None = None,
         propensity: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
     ) -> None:
         actions = checks.indices("action", checks.numbers("action", action, "(n,)", 1))
         if not len(actions):
@@ -55,11 +64,20 @@ class Log:
             "context": None if context is None else checks.matrix("context", context, "(n, d)"),
             "embedding": None if embedding is None else _observed(embedding),
             "propensity": None if propensity is None else _propensities(propensity),
+            "group": None if group is None else _groups(group),
+            "weight": None if weight is None else _row_weights(weight),
         }
         for name, column in columns.items():
             if column is not None:
                 checks.same_length(name, len(column), len(actions), "action")
             object.__setattr__(self, name, column if column is not None and column.size else None)
+
+    def take(self, rows: Ints | slice) -> "Log":
+        """Return some rows, which need no second check."""
+        log = object.__new__(Log)
+        for name, column in vars(self).items():
+            object.__setattr__(log, name, None if column is None else checks.frozen(column[rows]))
+        return log
 
     def __len__(self) -> int:
         return len(self.action)
@@ -80,4 +98,41 @@ def _propensities(propensity: ArrayLike) -> Floats:
     array = checks.vector("propensity", propensity)
     outside = (array <= 0) | (array > 1 + 4 * np.finfo(np.float32).eps)
     checks.reject("propensity", array, outside, "but must be above 0 and at most 1")
+    return array
+
+
+def _groups(group: ArrayLike) -> Ints:
+    # A list is read entry by entry, since NumPy would turn None and NaN among text into text.
+    labels = np.asarray(group, object if isinstance(group, list | tuple) else None)
+    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
+    if labels.ndim != 1:
+        raise ValueError(f"group must have shape (n,), not {labels.shape}")
+    if labels.dtype.kind == "O":
+        missing = np.fromiter(map(_is_missing, labels), bool, len(labels))
+    else:
+        missing = labels != labels
+    missing |= np.ma.getmask(group).reshape(-1)
+    checks.reject("group", labels, missing, "but every row needs a group")
+    if labels.dtype.kind == "O" and all(isinstance(label, int) for label in labels):
+        labels = np.asarray(labels.tolist())
+    if labels.dtype.kind in "biu":
+        return checks.frozen(labels.astype(np.int64))
+    if labels.dtype.kind != "O":
+        return checks.frozen(np.unique(labels, return_inverse=True)[1])
+    try:
+        numbers = {label: k for k, label in enumerate(sorted(set(labels), key=repr))}
+    except TypeError as error:
+        raise ValueError(f"group must hold labels such as numbers or text: {error}") from None
+    return checks.frozen(np.fromiter(map(numbers.__getitem__, labels), np.int64, len(labels)))
+
+
+def _is_missing(label: object) -> bool:
+    """None, NaN, NaT, and pandas' NA, which answers no comparison."""
+    same = label == label
+    return label is None or not (isinstance(same, bool | np.bool_) and same)
+
+
+def _row_weights(weight: ArrayLike) -> Floats:
+    array = checks.vector("weight", weight)
+    checks.reject("weight", array, array <= 0, "but must be above 0")
     return array
