@@ -1,10 +1,9 @@
 """Refuse what cannot fit in memory, before any of it is allocated."""
 
-from pathlib import Path
-
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from mdr_bench.kernels import cgroups
+
 _TRIVIAL = 1 << 26
 
 
@@ -16,12 +15,8 @@ def available_memory() -> int:
     """Return the bytes that this process can still use, under any container or address limit."""
     process = psutil.Process()
     used = process.memory_info()
-    room = [int(psutil.virtual_memory().available)]
-    for path in map(Path, _CONTAINER_LIMITS):
-        try:
-            room.append(int(path.read_text()) - used.rss)
-        except (OSError, ValueError):
-            continue
+    private = used.rss - getattr(used, "shared", 0)
+    room = [int(psutil.virtual_memory().available), *cgroups.memory_left(private)]
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         room.append(limit - used.vms)
     return max(0, min(room))

@@ -4,15 +4,19 @@ Kernels are serial and release the GIL. Work is cut into blocks whose results do
 runs them, and threads live for one call only, so there is no pool to share or to lose in a fork.
 """
 
+import math
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from mdr_bench.kernels import cgroups
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -28,7 +32,7 @@ def set_threads(n_threads: int | None) -> int | None:
     ----------
     n_threads
         At least 1, or None for the default: ``MDR_BENCH_THREADS`` or ``NUMBA_NUM_THREADS`` if set,
-        else every core that the process may run on.
+        else every core that the process may run on, up to its container's CPU quota.
 
     Returns
     -------
@@ -58,7 +62,19 @@ def thread_count() -> int:
             if not text.isdecimal() or int(text) < 1:
                 raise ValueError(f"{variable} must be a whole number, at least 1, not {text!r}")
             return int(text)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
+
+
+def usable_cores() -> int:
+    """Return the cores that this process may run on, or its CPU quota, rounded up, if lower."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *_quotas(int(time.monotonic()))])
+
+
+@lru_cache(maxsize=1)
+def _quotas(second: int) -> list[int]:
+    """Read the quotas at most once a second: they can change, but every loop asks."""
+    return [math.ceil(quota) for quota in cgroups.cpu_quotas()]
 
 
 def blocks(length: int, size: int) -> list[slice]:
