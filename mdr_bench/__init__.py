@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mdr_bench.data.policy import Uniform as Uniform
     from mdr_bench.data.softmax import Softmax as Softmax
     from mdr_bench.data.tabular import Tabular as Tabular
+    from mdr_bench.data.topk import TopK as TopK
     from mdr_bench.estimation.diagnostics.measurements import Diagnostics as Diagnostics
     from mdr_bench.estimation.evaluate import evaluate as evaluate
     from mdr_bench.estimation.evaluate import marginal_weights as marginal_weights
@@ -46,6 +47,7 @@ _HOMES = {
     "StudyResult": "studies.results",
     "Tabular": "data.tabular",
     "Terms": "estimation.terms",
+    "TopK": "data.topk",
     "Uniform": "data.policy",
     "evaluate": "estimation.evaluate",
     "evaluate_obp": "files.obp",

@@ -26,6 +26,13 @@ def softmax(queries, keys, beta=1.0, excluded=None):
     return masses / masses.sum(axis=1, keepdims=True)
 
 
+def top_k(queries, keys, k=1, epsilon=0.0):
+    # Not a matrix product, which may round the scores of equal keys differently.
+    scores = np.array([(keys * query).sum(axis=1) for query in np.asarray(queries, np.float64)])
+    places = np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1)
+    return (1 - epsilon) * (places < k) / k + epsilon / len(keys)
+
+
 def lookup(policy, actions):
     return policy[np.arange(len(actions)), actions]
 

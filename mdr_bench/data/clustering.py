@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
-from mdr_bench.data.softmax import Softmax
+from mdr_bench.data.towers import TwoTower
 from mdr_bench.kernels.threads import blocks, serial_libraries
 
 #: Items that place the centres of one split; every item is then assigned to the nearest.
@@ -19,7 +19,7 @@ _SAMPLE = 4096
 
 def nested_clusters(features: Any, clusters: int, seed: int) -> Ints:
     """Return (A, levels) cluster numbers, each level splitting the one before."""
-    standardise = not isinstance(features, Softmax)
+    standardise = not isinstance(features, TwoTower)
     points = checks.matrix("features", features, "(A, d)") if standardise else features.keys
     if not points.size:
         raise ValueError(f"features is empty: its shape is {points.shape}")

@@ -17,7 +17,7 @@ from mdr_bench.kernels.sweep import aligned_zeros
 from mdr_bench.kernels.threads import blocks, for_each
 
 if TYPE_CHECKING:
-    from mdr_bench.data.softmax import Softmax
+    from mdr_bench.data.towers import TwoTower
 
 
 class Embedding(ABC):
@@ -103,7 +103,7 @@ class Embedding(ABC):
 
     @staticmethod
     def from_features(
-        features: "ArrayLike | Softmax", *, clusters: int = 64, seed: int = 0
+        features: "ArrayLike | TwoTower", *, clusters: int = 64, seed: int = 0
     ) -> "Embedding":
         """Make fixed categories by clustering the actions. Rewards play no part.
 
@@ -113,8 +113,8 @@ class Embedding(ABC):
         Parameters
         ----------
         features
-            (A, d) item features, which are standardised; or a `Softmax`, whose keys are used as
-            they are.
+            (A, d) item features, which are standardised; or a `Softmax` or `TopK`, whose keys are
+            used as they are.
         clusters
             The most clusters that the last dimension may have.
         seed

@@ -1,4 +1,4 @@
-"""The policy of a two-tower model."""
+"""The softmax of a two-tower model."""
 
 import copy
 import math
@@ -10,12 +10,13 @@ from mdr_bench.data import checks
 from mdr_bench.data.checks import Bools, Floats, Ints
 from mdr_bench.data.likelihoods import Likelihoods
 from mdr_bench.data.policy import NO_TABLE, ByAction, ByRow, Policy, Swept, tabulate
+from mdr_bench.data.towers import TwoTower
 from mdr_bench.kernels import softmax as kernels
 from mdr_bench.kernels.sweep import row_blocks
 from mdr_bench.kernels.threads import blocks, for_each
 
 
-class Softmax(Policy):
+class Softmax(TwoTower):
     """π(a | x_i) ∝ exp(β queries[i] · keys[a]), without ever holding the (n, A) logits.
 
     Parameters
@@ -34,16 +35,9 @@ class Softmax(Policy):
     """
 
     def __init__(self, queries: ArrayLike, keys: ArrayLike, beta: float = 1.0) -> None:
-        self.queries = checks.matrix("queries", queries, "(n, k)")
-        self.keys = checks.frozen(np.ascontiguousarray(checks.matrix("keys", keys, "(A, k)")))
         self.beta = checks.real("beta", beta)
-        (self.n_rows, rank), self.n_actions = self.queries.shape, len(self.keys)
-        if rank != self.keys.shape[1]:
-            raise ValueError(f"queries has {rank} columns, but keys has {self.keys.shape[1]}")
-        if not self.queries.size or not self.keys.size:
-            raise ValueError("queries and keys must not be empty")
-        largest = [max(float(x.max()), -float(x.min())) for x in (self.queries, self.keys)]
-        if not abs(self.beta) * largest[0] * max(largest[1], 1.0) * rank < 1e300:
+        super().__init__(queries, keys)
+        if not abs(self.beta) * self.score_bound < 1e300:
             raise ValueError("beta, queries and keys give logits too large for float64")
         self._n_excluded, self._seeds = 0, np.zeros(len(self.queries), np.int64)
 
@@ -100,7 +94,7 @@ class Softmax(Policy):
         return np.where(self.supports(actions), logits, -np.inf)
 
     def ranker_scores(self, actions: Ints) -> Floats:
-        products: Floats = np.einsum("ik,ijk->ij", self.queries, self.keys[actions], dtype=float)
+        products = super().ranker_scores(actions)
         return -products if self.beta < 0 else products
 
     def supports(self, actions: Ints) -> Bools:

@@ -83,6 +83,15 @@ def _softmax(rank, beta, store=np.asarray, deficient=0.0):
     return build
 
 
+def _top_k(k, epsilon, store=np.asarray):
+    def build(rng, n_rows, n_actions):
+        queries, keys = (store(rng.normal(size=(size, 3))) for size in (n_rows, n_actions))
+        settings = queries, keys, min(k, n_actions), epsilon
+        return mb.TopK(*settings), twins.top_k(*settings)
+
+    return build
+
+
 def _tabular(store=np.asarray, dtype=np.float64, zeros=0.2, height=None):
     def build(rng, n_rows, n_actions):
         table = distributions(rng, height or n_rows, n_actions, zeros).astype(dtype)
@@ -101,6 +110,8 @@ POLICIES = {
     "softmax-float32": _softmax(NARROW + 1, 0.5, np.float32),
     "softmax-strided": _softmax(1, 2.0, _strided),
     "softmax-deficient": _softmax(3, 1.0, deficient=0.6),
+    "top-1": _top_k(1, 0.0),
+    "top-k-tied": _top_k(5, 0.2, lambda x: np.float32(x.round())),
     "shared": _tabular(np.ravel, height=1),
     "per-row": _tabular(),
     "keyed": _tabular(height=3),
