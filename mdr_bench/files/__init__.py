@@ -1,1 +1,1 @@
-"""From users' files and tables to the inputs of an evaluation."""
+"""From users' tables to the inputs of an evaluation, by way of `formats` and `columns`."""

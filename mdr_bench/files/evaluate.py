@@ -7,9 +7,9 @@ from typing import Any
 from mdr_bench.estimation.estimators import default_estimators
 from mdr_bench.estimation.evaluate import evaluate
 from mdr_bench.estimation.results import Evaluation
+from mdr_bench.files.formats.read import Source
 from mdr_bench.files.inputs import Loaded, load_inputs
 from mdr_bench.files.options import Names, Options, column_names
-from mdr_bench.files.read import Source
 
 
 def evaluate_inputs(

@@ -9,13 +9,13 @@ from mdr_bench.data.checks import PROPENSITY_TOLERANCE, Floats, Ints
 from mdr_bench.data.embedding import Embedding
 from mdr_bench.data.log import Log
 from mdr_bench.data.policy import EpsilonGreedy, Policy, Uniform
-from mdr_bench.files.features import embedding_codes, feature_matrix
-from mdr_bench.files.identifiers import Column, encode, first_repeat, lookalike
-from mdr_bench.files.numbers import finite_numbers
+from mdr_bench.files.columns.features import embedding_codes, feature_matrix
+from mdr_bench.files.columns.identifiers import Column, encode, first_repeat, lookalike
+from mdr_bench.files.columns.numbers import finite_numbers
+from mdr_bench.files.formats.read import Source, is_pipe, read_table, vocabulary
+from mdr_bench.files.formats.table import Notify, Request, Table, count, fold, is_named, quote
 from mdr_bench.files.options import Options
 from mdr_bench.files.policies import PROBABILITY, PolicySpec, key_columns, tabular_policy
-from mdr_bench.files.read import Source, is_pipe, read_table, vocabulary
-from mdr_bench.files.table import Notify, Request, Table, count, fold, is_named, quote
 
 _LOG, _ITEMS, _PROPENSITY = "log", "items", "propensity"
 

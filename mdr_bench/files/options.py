@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mdr_bench.files.decoding import check_encoding
-from mdr_bench.files.table import fold, quote
+from mdr_bench.files.formats.decoding import check_encoding
+from mdr_bench.files.formats.table import fold, quote
 
 Names = str | Sequence[str] | None
 

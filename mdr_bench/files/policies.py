@@ -10,10 +10,10 @@ from scipy import sparse
 
 from mdr_bench.data.checks import TOLERANCE, Ints
 from mdr_bench.data.tabular import Tabular
-from mdr_bench.files.identifiers import encode, first_repeat, lookalike
-from mdr_bench.files.numbers import finite_numbers
-from mdr_bench.files.read import Source
-from mdr_bench.files.table import Table, fold, listing, nearest, no_such_column, quote
+from mdr_bench.files.columns.identifiers import encode, first_repeat, lookalike
+from mdr_bench.files.columns.numbers import finite_numbers
+from mdr_bench.files.formats.read import Source
+from mdr_bench.files.formats.table import Table, fold, listing, nearest, no_such_column, quote
 
 PROBABILITY = "probability"
 

@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from mdr_bench.files import features
+from mdr_bench.files.columns import features
 from tests.files.shop import load
 
 DAY = 19_753  # 2024-01-31, in days since 1970.

@@ -15,7 +15,7 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from mdr_bench.files import table
+from mdr_bench.files.formats import table
 from tests.files.shop import CSV, assert_is_shop, load, load_shop, target_matrix, write
 
 

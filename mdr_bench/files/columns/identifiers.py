@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from mdr_bench.data.checks import Ints
-from mdr_bench.files.table import PADDING, Table, quote
+from mdr_bench.files.formats.table import PADDING, Table, quote
 
 Column = tuple[Table, str]
 

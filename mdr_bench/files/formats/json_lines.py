@@ -10,9 +10,9 @@ from typing import Any
 import polars as pl
 
 from mdr_bench.data.memory import require_memory
-from mdr_bench.files.decoding import first_bytes
-from mdr_bench.files.frames import text_column
-from mdr_bench.files.table import Request, Table, fold, require_room
+from mdr_bench.files.formats.decoding import first_bytes
+from mdr_bench.files.formats.frames import text_column
+from mdr_bench.files.formats.table import Request, Table, fold, require_room
 
 _SAMPLE_RECORDS = 1000
 

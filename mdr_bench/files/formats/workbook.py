@@ -7,8 +7,8 @@ import fastexcel
 import polars as pl
 
 from mdr_bench.data.memory import require_memory
-from mdr_bench.files.grid import HEAD_ROWS, find_header, grid_table, places_to_read, tidy
-from mdr_bench.files.table import Request, Table, fold, listing, quote
+from mdr_bench.files.formats.grid import HEAD_ROWS, find_header, grid_table, places_to_read, tidy
+from mdr_bench.files.formats.table import Request, Table, fold, listing, quote
 
 
 def read_workbook(path: Path, name: str, request: Request, sheet: str | None) -> Table:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from mdr_bench.files.table import PADDING, Request, Table, count, fold, is_named, quote
+from mdr_bench.files.formats.table import PADDING, Request, Table, count, fold, is_named, quote
 
 HEAD_ROWS = 100
 _UNIT = re.compile(r"[-–—=]+|\(.*\)|\[.*\]")

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
-from mdr_bench.files.table import Request, quote
+from mdr_bench.files.formats.table import Request, quote
 
 _CHUNK = 1 << 22
 _SAMPLE = 1 << 18

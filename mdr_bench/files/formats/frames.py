@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mdr_bench.files.table import Request, Table, require_room
+from mdr_bench.files.formats.table import Request, Table, require_room
 
 _POSITION = "row {} (counting from 0)"
 

@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from mdr_bench.data.checks import Floats
-from mdr_bench.files.identifiers import EITHER_MARK, as_text
-from mdr_bench.files.table import Table, quote
+from mdr_bench.files.columns.identifiers import EITHER_MARK, as_text
+from mdr_bench.files.formats.table import Table, quote
 
 _WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 _WORDS |= {"wahr": "1", "falsch": "0", "vrai": "1", "faux": "0", "verdadero": "1", "falso": "0"}

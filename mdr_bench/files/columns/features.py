@@ -8,9 +8,9 @@ import polars as pl
 
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.memory import require_memory
-from mdr_bench.files.identifiers import as_text, categories
-from mdr_bench.files.numbers import MAY_BE_NUMBER, is_missing, parse_numbers
-from mdr_bench.files.table import Table, count, quote
+from mdr_bench.files.columns.identifiers import as_text, categories
+from mdr_bench.files.columns.numbers import MAY_BE_NUMBER, is_missing, parse_numbers
+from mdr_bench.files.formats.table import Table, count, quote
 
 MAX_LEVELS = 64
 MAX_ONE_HOT = 256

@@ -9,11 +9,11 @@ from typing import Any
 
 import polars as pl
 
-from mdr_bench.files.decoding import as_utf8, first_bytes, foreign_words, unpacked
-from mdr_bench.files.delimited import read_delimited
-from mdr_bench.files.frames import read_pandas, read_parquet, read_polars
-from mdr_bench.files.json_lines import read_json
-from mdr_bench.files.table import PADDING, Request, Table, nearest, quote
+from mdr_bench.files.formats.decoding import as_utf8, first_bytes, foreign_words, unpacked
+from mdr_bench.files.formats.delimited import read_delimited
+from mdr_bench.files.formats.frames import read_pandas, read_parquet, read_polars
+from mdr_bench.files.formats.json_lines import read_json
+from mdr_bench.files.formats.table import PADDING, Request, Table, nearest, quote
 
 # A path, or a pandas or Polars frame. pandas is not a dependency, so its type cannot be named.
 Source = Any
@@ -76,7 +76,7 @@ def _read_path(name: str, role: str, request: Request) -> Table:
         path = unpacked(path, name, Path(scratch))
         start = first_bytes(path)
         if start.startswith(_WORKBOOK_MARKS):
-            from mdr_bench.files.workbook import read_workbook
+            from mdr_bench.files.formats.workbook import read_workbook
 
             return read_workbook(path, name, request, sheet)
         if sheet is not None:

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import polars as pl
 
-from mdr_bench.files.decoding import first_bytes
-from mdr_bench.files.grid import HEAD_ROWS, find_header, grid_table, places_to_read, tidy
-from mdr_bench.files.table import PADDING, Request, Table, count, require_room
+from mdr_bench.files.formats.decoding import first_bytes
+from mdr_bench.files.formats.grid import HEAD_ROWS, find_header, grid_table, places_to_read, tidy
+from mdr_bench.files.formats.table import PADDING, Request, Table, count, require_room
 
 _SEPARATORS = (",", "\t", ";", "|")
 _HEAD_BYTES = 1 << 21
