@@ -11,7 +11,8 @@ from mdr_bench.kernels.threads import for_each
 def _replace_worst(scores: Array, actions: Array, i: int, score: float, action: int) -> None:
     """Put an action in row `i`'s heap, whose root is the worst: the last of the lowest."""
     place, size = 0, scores.shape[1]
-    while (child := 2 * place + 1) < size:
+    while 2 * place + 1 < size:
+        child = 2 * place + 1
         other = min(child + 1, size - 1)
         tied = scores[i, other] == scores[i, child] and actions[i, other] > actions[i, child]
         if tied or scores[i, other] < scores[i, child]:
