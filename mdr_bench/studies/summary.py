@@ -11,15 +11,16 @@ from mdr_bench.data.checks import Floats
 def summarise(estimates: pl.DataFrame) -> pl.DataFrame:
     """Return one row per value and estimator.
 
-    Errors are over the defined estimates, and `undefined` counts the others. The variance divides
-    by the number of logs, so that the MSE is the squared bias plus the variance.
+    Errors are over the defined estimates, and `undefined` counts the others. Coverage is over all
+    logs: an undefined estimate misses. The variance divides by the number of logs, so that the MSE
+    is the squared bias plus the variance.
     """
     rows = []
     for (value, name), group in estimates.group_by("value", "estimator", maintain_order=True):
         defined = group.filter(pl.col("estimate").is_finite())
         truth = group["true_value"][0]
         errors = defined["estimate"].to_numpy() - truth
-        low, high = defined["low"].to_numpy(), defined["high"].to_numpy()
+        low, high = group["low"].to_numpy(), group["high"].to_numpy()
         with np.errstate(over="ignore", invalid="ignore"):
             bias = _mean(errors)
             variance = _mean((errors - bias) ** 2)

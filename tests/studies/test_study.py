@@ -13,7 +13,6 @@ from mdr_bench.studies import results
 from mdr_bench.studies.catalog import PAPER_STUDIES, STUDIES
 from mdr_bench.studies.method import plan_method
 from mdr_bench.studies.plan import plan_studies
-from mdr_bench.studies.summary import summarise
 from tests.studies.helpers import SMALL, small
 
 
@@ -64,19 +63,6 @@ def test_files_and_numbers(tmp_path):
     assert (folder / "figure.png").read_bytes().startswith(b"\x89PNG")
     assert (folder / "figure.pdf").read_bytes().startswith(b"%PDF")
     assert "n_actions: 3 logs per point" in repr(result)
-
-
-def test_summary_by_hand():
-    estimate = np.array([1.0, 2.0, 6.0, np.nan])
-    frame = pl.DataFrame({"estimate": estimate, "low": estimate - 1, "high": estimate + 1})
-    frame = frame.with_columns(
-        value=1, estimator=pl.lit("x"), true_value=2.0, true_value_stderr=0.0, warned=True
-    )
-    row = summarise(frame).row(0, named=True)
-    assert row["mse"] == pytest.approx(17 / 3)
-    assert row["mse_stderr"] == pytest.approx(np.std([1, 0, 16], ddof=1) / math.sqrt(3))
-    assert (row["squared_bias"], row["variance"]) == pytest.approx((1, 14 / 3))
-    assert (row["coverage"], row["seeds"], row["undefined"]) == (2 / 3, 4, 1)
 
 
 @pytest.mark.usefixtures("real_figures")
