@@ -17,8 +17,9 @@ import polars as pl
 
 from mdr_bench.data.checks import Floats
 from mdr_bench.report.study_table import logs_text, number, setting_text
-from mdr_bench.studies.catalog import PAPER_STUDIES, STUDIES, settings_of
+from mdr_bench.studies.catalog import PAPER_STUDIES, STUDIES
 from mdr_bench.studies.store import read_run
+from mdr_bench.worlds.catalog import WORLDS
 
 HOLDS, UNCLEAR, FAILS = "holds", "within Monte Carlo error", "does not hold"
 CLAIMS = ("MDR has the lowest MSE", "Less bias than MIPS", "Less variance than MIPS")
@@ -114,7 +115,7 @@ class Study:
 
     def caption(self) -> str:
         """Say how large the run was, and where it left the defaults."""
-        defaults = settings_of("labels" if "data" in self.run else "simulator")
+        defaults = WORLDS["labels" if "data" in self.run else "simulator"].settings()
         changed = [
             f"`{key}={setting_text(value)}`"
             for key, value in self.run["settings"].items()

@@ -26,11 +26,12 @@ if TYPE_CHECKING:
     from mdr_bench.files.obp import evaluate_obp as evaluate_obp
     from mdr_bench.kernels.threads import set_threads as set_threads
     from mdr_bench.studies.results import StudyResult as StudyResult
+    from mdr_bench.studies.results import load_study as load_study
     from mdr_bench.studies.run import run_study as run_study
     from mdr_bench.worlds.sample import Sample as Sample
     from mdr_bench.worlds.simulator import Simulator as Simulator
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Diagnostics": "estimation.diagnostics.measurements",
@@ -52,6 +53,7 @@ _HOMES = {
     "evaluate": "estimation.evaluate",
     "evaluate_obp": "files.obp",
     "evaluate_table": "files.evaluate",
+    "load_study": "studies.results",
     "marginal_weights": "estimation.evaluate",
     "run_study": "studies.run",
     "set_threads": "kernels.threads",

@@ -41,11 +41,12 @@ def summary_rows(summary: pl.DataFrame, sweep: str) -> tuple[list[str], list[lis
     return [sweep, *_HEADERS, *["undefined"] * undefined], groups
 
 
-def terminal_table(summary: pl.DataFrame, study: str, sweep: str) -> Table:
-    """Return the summary as a table for a console."""
+def terminal_table(summary: pl.DataFrame, study: str, sweep: str, version: str | None) -> Table:
+    """Return the summary as a table for a console, naming the `version` if it is not this one."""
     headers, groups = summary_rows(summary, "value" if study == sweep else sweep)
     rows = [row for group in groups for row in ([], *group)][1:]
-    table = plain_table(headers, rows, title=f"{study}: {logs_text(summary)}", left=2)
+    title = f"{study}: {logs_text(summary)}" + (f", by mdr-bench {version}" if version else "")
+    table = plain_table(headers, rows, title=title, left=2)
     # Narrow enough for 80 columns.
     table.padding = (0, int("undefined" not in headers), 0, 0)
     return table

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from mdr_bench.report.study_table import setting_text
-from mdr_bench.studies.catalog import STUDIES, default_values, listed, settings_of, typed, unknown
+from mdr_bench.studies.catalog import STUDIES, listed, typed, unknown
 from mdr_bench.studies.method import Method
-from mdr_bench.studies.replication import Replication, Source, TrueValue, WorldSpec
-from mdr_bench.worlds.labels import LabelWorld
+from mdr_bench.studies.replication import Replication, TrueValue
+from mdr_bench.worlds.catalog import DEFAULT_WORLD, WORLDS, WorldKind, WorldSpec, data_arguments
 
 
 @dataclass(frozen=True)
@@ -21,14 +21,14 @@ class Plan:
     values: tuple[float, ...]
     fixed: dict[str, Any]
     method: Method
-    source: Source | None = None
+    world: WorldSpec
     description: str = ""
 
     def task(self, value: float, seed: int | None) -> TrueValue | Replication:
         """Return the task of one replication, or with no seed that of the true value."""
         settings = self.fixed | {self.sweep: value}
         n_samples = int(settings.pop("n_samples"))
-        world = WorldSpec(tuple(sorted(settings.items())), self.source)
+        world = self.world.having(**settings)
         where = f"at {self.sweep}={setting_text(value)}"
         if seed is None:
             return TrueValue(world, where)
@@ -36,7 +36,7 @@ class Plan:
 
     def identity(self) -> dict[str, Any]:
         """Return all that the numbers depend on, other than the value and the seed."""
-        data = {"data": self.source.digest} if self.source else {}
+        data = {"data": self.world.digest} if self.world.digest else {}
         return {
             "study": self.name,
             "sweep": self.sweep,
@@ -48,9 +48,8 @@ class Plan:
 
     def notes(self) -> dict[str, Any]:
         """Return what run.json tells a reader beside the identity."""
-        if self.source is None:
-            return {}
-        return {"data": {"description": self.description, "labels": self.source.labels}}
+        data = {"description": self.description, "labels": dict(self.world.arguments).get("labels")}
+        return {"data": data} if self.description else {}
 
 
 def plan_studies(
@@ -64,34 +63,39 @@ def plan_studies(
     labels: str | int | None,
 ) -> list[Plan]:
     """Return the one study that is named, or all eleven."""
-    if study == "labels":
-        sweep = sweep or "n_samples"
-        points, fixed = _points("labels", sweep, values, settings)
-        source, description = _source(data, None if labels is None else str(labels))
-        name = study if sweep == "n_samples" else f"labels_{sweep}"
-        return [_checked(Plan(name, sweep, points, fixed, method, source, description))]
-    if study != "all" and study not in settings_of("simulator"):
-        raise unknown("study", study, [*STUDIES, "all", "labels", *settings_of("simulator")])
-    for option, given in (("data", data), ("labels", labels), ("sweep", sweep)):
-        if given is not None:
-            raise ValueError(f"--{option} belongs to the study labels, not to {study}")
-    if study != "all":
-        return [
-            _checked(Plan(study, study, *_points("simulator", study, values, settings), method))
-        ]
-    if values is not None:
-        raise ValueError("--values belongs to one study, not to all")
-    plans = []
-    for name in STUDIES:
-        others = {key: value for key, value in settings.items() if key != name}
-        plans.append(_checked(Plan(name, name, *_points("simulator", name, None, others), method)))
-    return plans
+    named = [name for name in WORLDS if name != DEFAULT_WORLD]
+    if study in named:
+        sweeps = {
+            study if sweep in (None, "n_samples") else f"{study}_{sweep}": sweep or "n_samples"
+        }
+        world = WorldSpec.of(study, **data_arguments(data, labels))
+    else:
+        if study not in (known := [*STUDIES, "all", *named, *WORLDS[DEFAULT_WORLD].settings()]):
+            raise unknown("study", study, known)
+        for option, given in (("data", data), ("labels", labels), ("sweep", sweep)):
+            if given is not None:
+                raise ValueError(
+                    f"--{option} belongs to the study {' or '.join(named)}, not to {study}"
+                )
+        if study == "all" and values is not None:
+            raise ValueError("--values belongs to one study, not to all")
+        sweeps = {name: name for name in (STUDIES if study == "all" else [study])}
+        world = WorldSpec.of(DEFAULT_WORLD)
+    points = {}
+    for name, swept in sweeps.items():
+        others = {key: value for key, value in settings.items() if study != "all" or key != swept}
+        points[name] = _points(WORLDS[world.kind], swept, values, others)
+    world, description = world.pinned()
+    return [
+        _checked(Plan(name, swept, *points[name], method, world, description))
+        for name, swept in sweeps.items()
+    ]
 
 
 def _points(
-    world: str, sweep: str, values: Iterable[float] | None, given: Mapping[str, Any]
+    world: WorldKind, sweep: str, values: Iterable[float] | None, given: Mapping[str, Any]
 ) -> tuple[tuple[float, ...], dict[str, Any]]:
-    known = settings_of(world)
+    known = world.settings()
     for name in (sweep, *given):
         if name not in known:
             raise unknown("setting", name, known)
@@ -99,18 +103,10 @@ def _points(
         raise ValueError(f"this study sweeps {sweep}, so give it with --values")
     fixed = {name: setting.default for name, setting in known.items() if name != sweep}
     fixed |= {name: typed(name, known[name].kind, value) for name, value in given.items()}
-    values = default_values(world, sweep, fixed) if values is None else values
+    if values is None and (values := world.sweeps(fixed).get(sweep)) is None:
+        raise ValueError(f"{sweep} has no default values: give them with --values")
     points = {typed(sweep, known[sweep].kind, value) for value in listed(values, "values")}
     return tuple(sorted(points)), fixed
-
-
-def _source(data: str | os.PathLike[str] | None, labels: str | None) -> tuple[Source, str]:
-    dataset = LabelWorld(data, labels=labels).dataset
-    # Workers on a cluster have working folders of their own.
-    if labels is not None and labels.lower().endswith(".xml"):
-        labels = os.path.abspath(labels)
-    path = None if data is None else os.path.abspath(data)
-    return Source(path, labels, dataset.digest), dataset.describe()
 
 
 def _checked(plan: Plan) -> Plan:

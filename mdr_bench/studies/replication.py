@@ -8,39 +8,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from mdr_bench import __version__
 from mdr_bench.estimation.evaluate import evaluate
 from mdr_bench.studies.method import Method
-from mdr_bench.worlds.labels import LabelWorld
+from mdr_bench.worlds.catalog import WorldSpec
 from mdr_bench.worlds.sample import World
-from mdr_bench.worlds.simulator import Simulator
 
 _PACKAGE = Path(__file__).parents[1]
 _building = threading.Lock()
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where labelled data is, and a hash of what the run was planned on."""
-
-    path: str | None
-    labels: str | None
-    digest: str
-
-
-@dataclass(frozen=True)
-class WorldSpec:
-    """Enough to build a world anywhere: the simulator, or with a `source` the labels world."""
-
-    settings: tuple[tuple[str, Any], ...]
-    source: Source | None
-    version: str = __version__
-
-    def build(self) -> World:
-        """Check the settings and return the world, whose tables are made on first use."""
-        if self.source is None:
-            return Simulator(**dict(self.settings))
-        return LabelWorld(self.source.path, labels=self.source.labels, **dict(self.settings))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +84,7 @@ def forget_worlds() -> None:
 # Tasks arrive roughly point by point, so two worlds cover the change from one to the next.
 @lru_cache(maxsize=2)
 def _world(spec: WorldSpec) -> World:
-    if spec.version != __version__:
-        raise ValueError(f"a worker has mdr-bench {__version__}, but the run needs {spec.version}")
-    world = spec.build()
-    if isinstance(world, LabelWorld) and spec.source and world.dataset.digest != spec.source.digest:
-        raise ValueError(
-            f"a worker read other data from {spec.source.path} than the run began with"
-        )
-    return world
+    return spec.rebuild()
 
 
 def _explain(error: Exception) -> str:

@@ -8,23 +8,21 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from mdr_bench.studies.catalog import typed
 from mdr_bench.studies.executor import check_workers, run_tasks
 from mdr_bench.studies.method import plan_method
 from mdr_bench.studies.plan import Plan, plan_studies
 from mdr_bench.studies.progress import Display
-from mdr_bench.studies.replication import Replication, TrueValue, WorldSpec, forget_worlds, perform
+from mdr_bench.studies.replication import Replication, TrueValue, forget_worlds, perform
 from mdr_bench.studies.results import (
     StudyResult,
     check_index,
-    estimates_frame,
+    result_of,
     write_index,
     write_outputs,
 )
 from mdr_bench.studies.store import Store, open_store
-from mdr_bench.studies.summary import summarise
+from mdr_bench.worlds.catalog import WorldSpec
 
 
 def run_study(
@@ -122,18 +120,7 @@ def run_study(
     for run in runs:
         if run.store.finished != run.asked:
             display.say(f"The files in {run.store.folder} also cover what earlier runs finished.")
-    estimates = [estimates_frame(run.store, run.asked, run.plan.method.names) for run in runs]
-    names = [plan.name for plan in plans]
-    summaries = [summarise(frame) for frame in estimates]
-    sweeps = {plan.name: plan.sweep for plan in plans}
-    return StudyResult(_stacked(estimates, names), _stacked(summaries, names), sweeps, folder)
-
-
-def _stacked(frames: list[pl.DataFrame], names: list[str]) -> pl.DataFrame:
-    named = zip(frames, names, strict=True)
-    return pl.concat(
-        [frame.with_columns(study=pl.lit(name)) for frame, name in named], how="vertical_relaxed"
-    )
+    return result_of(folder, [(run.store, run.asked, run.plan.method.names) for run in runs])
 
 
 @dataclass
@@ -152,6 +139,8 @@ class _Run:
         saved = [seed for value, seed in self.store.records if self._wants(value, seed)]
         self.saved = len(saved) - saved.count(None)
         self.lacking = self.total + len(self.wanted) - len(saved)
+        if self.lacking:
+            self.store.check_can_grow()
 
     def _wants(self, value: float, seed: int | None) -> bool:
         return (seed or 0) < self.wanted.get(value, 0)

@@ -23,42 +23,63 @@ Record = dict[str, Any]
 
 
 class Store:
-    """The replications of one study, which only ever grow. Get one from `open_store`.
+    """The replications of one study, as its folder holds them. To add any, use `open_store`.
 
     `records` maps (value, seed) to a replication, and (value, None) to the true value. `finished`
-    maps each value to the most seeds that a run has completed for it.
+    maps each value to the most seeds that a run has completed for it. `run` is the rest of
+    run.json, and is empty if the folder has none.
     """
 
-    def __init__(self, folder: Path, identity: Record, notes: Record) -> None:
+    def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.records: dict[tuple[float, int | None], Record] = {}
         self.finished: dict[float, int] = {}
-        self._run = {"format_version": FORMAT_VERSION, **identity, **notes, "versions": _versions()}
+        self.run: Record = {}
         # Nothing is written until there is something to keep, so a refused run changes nothing.
         self._claimed = False
         self._journal_size = 0
-        if not (folder / RUN).exists():
-            if found := [name for name in _OUTPUTS if (folder / name).exists()]:
-                raise ValueError(f"{folder} has {found[0]} but no {RUN}. {_ELSEWHERE}")
-            return
-        stored = read_run(folder)
-        self._read_journal(stored["estimators"])
-        if not stored["values"] and all(seed is None for _, seed in self.records):
+        if (folder / RUN).exists():
+            self.run = read_run(folder)
+            self.finished = dict(zip(self.run["values"], self.run["seeds"], strict=True))
+            self._read_journal(self.run["estimators"])
+        elif found := [name for name in _OUTPUTS if (folder / name).exists()]:
+            raise ValueError(f"{folder} has {found[0]} but no {RUN}. {_ELSEWHERE}")
+
+    @property
+    def version(self) -> str:
+        """The version of mdr-bench that computed every replication here."""
+        return str(self.run["versions"].get("mdr-bench"))
+
+    def adopt(self, identity: Record, notes: Record) -> None:
+        """Take the folder for a run, unless it holds another's replications."""
+        if not self.finished and all(seed is None for _, seed in self.records):
             # A run that failed before its first replication leaves nothing to protect.
             self.records, self._journal_size = {}, 0
-            return
-        if differences := _differences(stored, identity):
+            self.run = {"format_version": FORMAT_VERSION, **identity, **notes}
+            self.run["versions"] = _versions()
+        elif differences := _differences(self.run, identity):
             raise ValueError(
-                f"{folder} holds a run with other settings: {'; '.join(differences)}. {_ELSEWHERE}"
+                f"{self.folder} holds a run with other settings: {'; '.join(differences)}. "
+                f"{_ELSEWHERE}"
             )
-        self.finished = dict(zip(stored["values"], stored["seeds"], strict=True))
-        self._run = stored | notes
-        if _versions() not in [stored["versions"], *stored.get("later_versions", [])]:
-            self._run["later_versions"] = [*stored.get("later_versions", []), _versions()]
+        self.run |= notes
+
+    def check_can_grow(self) -> None:
+        """Refuse to add to the replications of another version."""
+        if self.version != __version__:
+            raise ValueError(
+                f"{self.folder} was computed by mdr-bench {self.version}, and lacks some of the "
+                f"logs asked for. Version {__version__} does not add them, since its intervals and "
+                "warnings would be mixed with the old ones. To compute them all with this "
+                "version, choose another --out, or move that folder away"
+            )
 
     def add(self, value: float, seed: int | None, record: Record) -> None:
         """Save a replication, or with no seed a true value."""
         if not self._claimed:
+            later = self.run.get("later_versions", [])
+            if _versions() not in [self.run["versions"], *later]:
+                self.run["later_versions"] = [*later, _versions()]
             if (self.folder / JOURNAL).exists():
                 with (self.folder / JOURNAL).open("r+b") as journal:
                     journal.truncate(self._journal_size)
@@ -72,7 +93,7 @@ class Store:
         """Write run.json."""
         values = sorted(self.finished)
         truths = [self.records.get((value, None), {}) for value in values]
-        run = self._run | {
+        run = self.run | {
             "values": values,
             "seeds": [self.finished[value] for value in values],
             "true_values": [truth.get("true_value") for truth in truths],
@@ -111,7 +132,9 @@ def open_store(folder: Path, identity: Record, notes: Record) -> Iterator[Store]
     except OSError as error:
         raise OSError(f"cannot write to {folder}: {error.strerror or error}") from error
     with lock:
-        yield Store(folder, identity, notes)
+        store = Store(folder)
+        store.adopt(identity, notes)
+        yield store
 
 
 def read_run(folder: Path) -> Record:
@@ -146,16 +169,15 @@ def _check_record(record: Record, seed: int | None, names: list[str]) -> None:
 
 
 def _differences(stored: Mapping[str, Any], identity: Mapping[str, Any]) -> list[str]:
-    def flat(run: Mapping[str, Any], version: object) -> Record:
+    def flat(run: Mapping[str, Any]) -> Record:
         return {
             "the swept setting": run["sweep"],
             **run["settings"],
             "model": run["model"],
             "estimators": ",".join(sorted(run["estimators"])),
-            "the mdr-bench version": version,
         }
 
-    there, here = flat(stored, stored["versions"].get("mdr-bench")), flat(identity, __version__)
+    there, here = flat(stored), flat(identity)
     differences = [
         f"{key} is {there.get(key)} there and {here.get(key)} here"
         for key in there | here

@@ -20,8 +20,27 @@ class Sample:
     action_features: Floats | None
 
 
+class Dataset(Protocol):
+    """Outside data that a world is made of."""
+
+    @property
+    def name(self) -> str:
+        """What a message calls it."""
+
+    @property
+    def digest(self) -> str:
+        """A hash of its content."""
+
+    def describe(self) -> str:
+        """Say in a line what was read."""
+
+
 class World(Protocol):
     """A source of independent logs and the true value that they estimate."""
+
+    @property
+    def dataset(self) -> Dataset | None:
+        """The data that the world reads, or None if its settings alone decide it."""
 
     def value(self) -> float:
         """Return the target policy's true value."""

@@ -108,6 +108,10 @@ class Simulator:
         require_memory(8 * per_action * self.n_actions, f"a world of {self.n_actions:,} actions")
         whole("n_actions", 1, MAX_ACTIONS)
 
+    @property
+    def dataset(self) -> None:
+        """None: the settings alone decide this world."""
+
     @lazy
     def _parameters(self) -> Parameters:
         with serial_libraries():

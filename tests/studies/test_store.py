@@ -12,7 +12,8 @@ from sklearn.linear_model import Ridge
 
 from mdr_bench.studies.fingerprint import fingerprint
 from mdr_bench.studies.method import plan_method
-from mdr_bench.studies.replication import Replication, Source, TrueValue, WorldSpec, perform
+from mdr_bench.studies.replication import Replication, TrueValue, perform
+from mdr_bench.worlds.catalog import WorldSpec
 from tests.studies.helpers import SMALL, contents, saved, small
 
 
@@ -22,7 +23,7 @@ def computed(monkeypatch):
     calls, run = [], Replication.run
 
     def counting(task, world):
-        calls.append((dict(task.world.settings)["n_actions"], task.seed))
+        calls.append((dict(task.world.arguments)["n_actions"], task.seed))
         return run(task, world)
 
     monkeypatch.setattr(Replication, "run", counting)
@@ -114,11 +115,11 @@ def test_a_worker_with_other_code_or_data_refuses_its_task(tmp_path, monkeypatch
     method = plan_method("ridge", ["stale:score"])
     monkeypatch.setattr(sys.modules["stale"], "score", scaled(2))
     with pytest.raises(ValueError, match="a worker has another version of stale:score"):
-        perform(Replication(WorldSpec((("n_actions", 5),), None), "here", 50, 0, method))
+        perform(Replication(WorldSpec.of("simulator", n_actions=5), "here", 50, 0, method))
     with pytest.raises(ValueError, match="a worker read other data"):
-        perform(TrueValue(WorldSpec((), Source(None, None, "another digest")), "here"))
+        perform(TrueValue(WorldSpec("labels", digest="another digest"), "here"))
     with pytest.raises(ValueError, match=r"the run needs 0\.0\.1"):
-        perform(TrueValue(WorldSpec((), None, version="0.0.1"), "here"))
+        perform(TrueValue(WorldSpec("simulator", version="0.0.1"), "here"))
 
 
 def test_a_line_cut_short_is_computed_again(tmp_path, computed):

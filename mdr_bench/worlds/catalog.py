@@ -1,0 +1,137 @@
+"""The table of worlds, and the recipe from which any process can build one."""
+
+import dataclasses
+import os
+import typing
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from mdr_bench import __version__
+from mdr_bench.worlds.labels import LabelWorld
+from mdr_bench.worlds.sample import World
+from mdr_bench.worlds.simulator import Simulator
+
+Sweeps = dict[str, Iterable[float]]
+_EPSILONS, _SEEDS = (0, 0.2, 0.4, 0.6, 0.8, 1), range(5)
+
+
+class Setting(NamedTuple):
+    """A setting's type (bool, int or float) and default."""
+
+    kind: type
+    default: float | None
+
+
+class WorldKind(NamedTuple):
+    """A dataclass that is a `World`, and the values that studies sweep, given the fixed ones."""
+
+    world: Any
+    sweeps: Callable[[Mapping[str, Any]], Sweeps]
+
+    def settings(self) -> dict[str, Setting]:
+        """Return the log's size and every numeric field of the world."""
+        hints = typing.get_type_hints(self.world)
+        settings = {"n_samples": Setting(int, 10_000)}
+        for field in dataclasses.fields(self.world):
+            for kind in (bool, int, float):
+                if hints[field.name] in (kind, kind | None):
+                    settings[field.name] = Setting(kind, typing.cast(float, field.default))
+        return settings
+
+
+def _simulator_sweeps(fixed: Mapping[str, Any]) -> Sweeps:
+    # Sweeps that another setting bounds follow it, so that `all` can be run on any world.
+    actions, dims = fixed.get("n_actions", 0), fixed.get("embedding_dims", 0)
+    quarters = (0, 0.25, 0.5, 0.75, 1)
+    return {
+        "n_actions": range(500, 2501, 500),
+        "n_samples": range(5000, 30_001, 5000),
+        "reward_std": range(1, 7),
+        "beta": (-3, -2, -1, -0.5, 0, 0.5, 1, 2, 3),
+        "epsilon": _EPSILONS,
+        "deficient_actions": {actions * tenths // 10 for tenths in (0, 1, 3, 5, 7, 9)},
+        "categories": range(5, 31, 5),
+        "embedding_dims": [fixed.get("hidden_dims", 0) + dims for dims in range(1, 11)],
+        "direct_effect": quarters,
+        "hidden_dims": range(max(dims, 1)),
+        "nonlinearity": quarters,
+        "binary_rewards": (False, True),
+        "seed": _SEEDS,
+    }
+
+
+def _label_sweeps(fixed: Mapping[str, Any]) -> Sweeps:
+    return {
+        "n_samples": (1000, 3000, 10_000, 30_000),
+        "beta": (-1, -0.5, 0, 0.5, 1),
+        "epsilon": _EPSILONS,
+        "seed": _SEEDS,
+    }
+
+
+WORLDS = {
+    "simulator": WorldKind(Simulator, _simulator_sweeps),
+    "labels": WorldKind(LabelWorld, _label_sweeps),
+}
+#: The world of the studies that are named by a setting. Any other world's study has its name.
+DEFAULT_WORLD = "simulator"
+
+
+@dataclass(frozen=True)
+class WorldSpec:
+    """Enough to build a world in any process, and small enough to send with every task.
+
+    `digest` is a hash of the data that the world read where the work was planned.
+
+    >>> WorldSpec.of("simulator", n_actions=50).build().n_actions
+    50
+    """
+
+    kind: str
+    arguments: tuple[tuple[str, Any], ...] = ()
+    digest: str | None = None
+    version: str = __version__
+
+    @classmethod
+    def of(cls, kind: str, **arguments: Any) -> Self:
+        """Describe the world that ``WORLDS[kind]`` makes of these arguments."""
+        return cls(kind).having(**arguments)
+
+    def having(self, **arguments: Any) -> Self:
+        """Return the same recipe with more arguments, or with other values for some."""
+        merged = dict(self.arguments) | arguments
+        return dataclasses.replace(self, arguments=tuple(sorted(merged.items())))
+
+    def pinned(self) -> tuple[Self, str]:
+        """Read the world's data, if any; return a recipe tied to it, and a line that names it."""
+        dataset = self.build().dataset
+        if dataset is None:
+            return self, ""
+        return dataclasses.replace(self, digest=dataset.digest), dataset.describe()
+
+    def build(self) -> World:
+        """Check the arguments and return the world, which reads and computes on first use."""
+        return typing.cast(World, WORLDS[self.kind].world(**dict(self.arguments)))
+
+    def rebuild(self) -> World:
+        """Build the world in a worker, and check that it is the one that was planned."""
+        if self.version != __version__:
+            raise ValueError(
+                f"a worker has mdr-bench {__version__}, but the run needs {self.version}"
+            )
+        world = self.build()
+        if self.digest and (dataset := world.dataset) and dataset.digest != self.digest:
+            raise ValueError(
+                f"a worker read other data from {dataset.name} than the run began with"
+            )
+        return world
+
+
+def data_arguments(data: str | os.PathLike[str] | None, labels: str | int | None) -> dict[str, str]:
+    """Return the arguments that name a data file, as they hold in any working folder."""
+    arguments = {} if data is None else {"data": os.path.abspath(data)}
+    if labels is not None:
+        is_file = str(labels).lower().endswith(".xml")
+        arguments["labels"] = os.path.abspath(str(labels)) if is_file else str(labels)
+    return arguments
