@@ -31,13 +31,33 @@ def label_columns(arff: Arff, path: Path, labels: str | None) -> tuple[list[int]
             return _by_xml(arff, Path(labels), path)
         patterns = [pattern.strip() for pattern in labels.split(",")]
         return _by_name(arff, patterns, path, wildcards=True), f"the attributes {labels}"
-    if meka := re.search(r"(?<![\w-])-[Cc]\s+(-?\d+)", arff.relation):
-        return _by_count(arff, int(meka[1]), path)
+    if (count := _meka_count(arff.relation)) is not None:
+        return _by_count(arff, count, path)
+    return _by_xml_beside(arff, path) or _by_prefix(arff) or _class_attribute(arff, path)
+
+
+def _meka_count(relation: str) -> int | None:
+    """Find MEKA's `-C N`. Weka's filters append their own options, which may hold a -C too."""
+    for part in relation.split(":"):
+        own = re.split(r"\b[wm]eka\.[a-z]+\.", part)[0]
+        if found := re.search(r"(?<![\w-])-[Cc]\s+(-?\d+)(?![.,]?\d)", own):
+            return int(found[1])
+    return None
+
+
+def _by_xml_beside(arff: Arff, path: Path) -> tuple[list[int], str] | None:
+    """Use Mulan's NAME.xml, which also serves NAME-train.arff, NAME-sparse.arff and the like."""
     stem = re.sub(r"(\.arff)?(\.(gz|bz2|xz))?$", "", path.name, flags=re.IGNORECASE)
-    for base in (stem, re.sub(r"[-_.](train|test)$", "", stem)):
+    certain = (stem, re.sub(r"([-_.](train|test|sparse|dense))+$", "", stem))
+    shorter = [stem[: mark.start()] for mark in re.finditer(r"[-_. ]", stem)]
+    for base in (stem, *reversed(shorter)):
         if (xml := path.with_name(f"{base}.xml")).is_file():
-            return _by_xml(arff, xml, path)
-    return _by_prefix(arff) or _class_attribute(arff, path)
+            try:
+                return _by_xml(arff, xml, path)
+            except ValueError:
+                if base in certain:  # Otherwise it belongs to another data set.
+                    raise
+    return None
 
 
 def _by_count(arff: Arff, count: int, path: Path) -> tuple[list[int], str]:

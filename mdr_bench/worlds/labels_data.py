@@ -142,6 +142,8 @@ def _from_svmlight(text: str, path: Path) -> LabelledData:
 
 def _from_arff(arff: Arff, path: Path, labels: str | None) -> LabelledData:
     columns, source = label_columns(arff, path, labels)
+    if arff.weighted:
+        source += "; instance weights are not used"
     others = sorted(set(range(len(arff.attributes))) - set(columns))
     return _data(path.name, _features(arff, others), _labels(arff, columns, path), source)
 

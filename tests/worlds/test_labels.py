@@ -67,6 +67,11 @@ TAGS = ["TAG_a", r"TAG_m\'usica", "TAG_.net", "TAG_2.0"]
         ({"names": ["genre.a", "genre.b", "genre.c", "genre.d"]}, None),
         ({"relation": "'Music: -C 4'", "first": True}, None),
         ({"relation": "'Music: -C -4 -split 50'"}, None),
+        ({"relation": "'Music: -C -4-weka.filters.unsupervised.instance.Randomize-S42'"}, None),
+        ({"relation": "'Music-weka.filters.supervised.instance.SMOTE -C 2: -C -4'"}, None),
+        ({"relation": "'a-weka.filters.unsupervised.attribute.X -C 1.0'", "names": TAGS}, None),
+        ({"relation": "'a-weka.filters.supervised.instance.SMOTE -C 2'", "names": TAGS}, None),
+        ({"relation": "'svm -C 1.0'", "names": TAGS}, None),
         ({"first": True}, "4"),
         ({}, "-4"),
         ({}, "red, blue,gre*"),
@@ -76,7 +81,9 @@ def test_label_columns_are_found(tmp_path, options, labels, sparse):
     assert_read(read_labelled(write(tmp_path, arff(**options, sparse=sparse)), labels))
 
 
-@pytest.mark.parametrize("name", ["data.arff", "data-train.arff"])
+@pytest.mark.parametrize(
+    "name", ["data.arff", "data-train.arff", "data-sparse.arff", "data_sparse-fold1.arff"]
+)
 def test_mulan_xml_beside_the_file(tmp_path, name):
     write(
         tmp_path,
@@ -100,6 +107,23 @@ def test_mulan_xml_beside_the_file(tmp_path, name):
 )
 def test_however_the_file_was_saved(tmp_path, save):
     assert_read(read_labelled(write(tmp_path, save(arff(TAGS)))))
+
+
+def test_xml_of_another_data_set_is_left_alone(tmp_path):
+    write(tmp_path, '<labels><label name="purple"/></labels>', "data.xml")
+    assert_read(read_labelled(write(tmp_path, arff(TAGS), "data-other.arff")))
+    with pytest.raises(ValueError, match="matches the label 'purple'"):
+        read_labelled(write(tmp_path, arff(TAGS), "data-sparse.arff"))
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("between", [",", " ", "\t", "  "])
+@pytest.mark.parametrize("weight", ["", ",{0.5}", ", { 2 }", " {1e-1}"])
+def test_spaces_between_values_and_instance_weights(tmp_path, sparse, between, weight):
+    head, rows = arff(TAGS, sparse=sparse).replace(",", between).split("@data\n")
+    data = read_labelled(write(tmp_path, f"{head}@data\n" + rows.replace("\n", weight + "\n", 50)))
+    assert_read(data)
+    assert ("instance weights are not used" in data.describe()) == bool(weight)
 
 
 def test_svmlight_equals_arff(tmp_path):
@@ -146,6 +170,8 @@ def test_yes_may_be_declared_first(tmp_path):
         (arff(TAGS) + "1,1,inf,1,1,0,0,0,0\n", None, "'x 2' is 'inf', not a finite number"),
         (arff(TAGS) + "1,1,1,1,1,7,0,0,0\n", None, "'TAG_a' is '7', not one of its declared"),
         (arff(TAGS) + "1,1,1,1,1,?,0,0,0\n", None, "line 134: the label 'TAG_a' is missing"),
+        (arff(TAGS) + "{1 1},{heavy}\n", None, "line 134: the instance weight 'heavy' is not"),
+        (arff(TAGS) + "1 2 3\n", None, "line 134: 3 values for 9 attributes"),
         (arff(TAGS) + "{9 1}\n", None, "not an index below 9"),
         (arff(TAGS) + "{1 1, 2", None, "cut short"),
         (arff(TAGS).split("@data")[0], None, "no @data line"),
