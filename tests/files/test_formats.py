@@ -9,6 +9,7 @@ import os
 import re
 import threading
 import unicodedata
+import zipfile
 
 import pandas as pd
 import polars as pl
@@ -174,6 +175,23 @@ def test_workbook_keeps_every_digit(tmp_path):
     assert log.action.tolist() == [0, 1]
     assert log.reward.tolist() == pytest.approx([1 / 3, 1], rel=1e-15)
     assert log.propensity.tolist() == [1.25e-11, 0.5]
+
+
+@pytest.mark.parametrize("error", ["#SPILL!", "#CALC!", "#FIELD!", "#BUSY!", "#DIV/0!"])
+def test_workbook_with_an_error_value(tmp_path, error):
+    rows = [["action", "reward", "extra"], ["a", 0.5, 7], ["b", 2, "=A1"], ["#CALC!", 3, 9]]
+    path = tmp_path / "log.xlsx"
+    with (
+        zipfile.ZipFile(io.BytesIO(workbook({"log": rows}))) as plain,
+        zipfile.ZipFile(path, "w") as book,
+    ):
+        cell = f'<c r="C3" t="e" vm="1"><f>A1</f><v>{error}</v></c>'.encode()
+        for part in plain.namelist():
+            book.writestr(part, re.sub(rb'<c r="C3".*?</c>', cell, plain.read(part)))
+    inputs, _ = load(path)
+    assert (inputs.log.reward.tolist(), inputs.n_actions) == ([0.5, 2, 3], 3)
+    with pytest.raises(ValueError, match=r"row 3, column 'extra': .* leaves the reward missing"):
+        load(path, reward="extra")
 
 
 def test_one_workbook_holds_all_tables(tmp_path):

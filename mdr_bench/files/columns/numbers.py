@@ -9,7 +9,8 @@ from mdr_bench.files.formats.table import Table, quote
 
 _WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 _WORDS |= {"wahr": "1", "falsch": "0", "vrai": "1", "faux": "0", "verdadero": "1", "falso": "0"}
-_MISSING = r"(?i)^(na|n/a|nan|nat|null|none|<na>|\\n|-|\?|#(n/a|div/0!|value!|ref!|num!|name\?))$"
+_EXCEL_ERROR = r"#(n/a|div/0!|name\?|getting_data|[a-z]+!)"
+_MISSING = rf"(?i)^(na|n/a|nan|nat|null|none|<na>|\\n|-|\?|{_EXCEL_ERROR})$"
 MAY_BE_NUMBER = rf"(?i)\d|^\W*(inf|{'|'.join(_WORDS)})"
 _CURRENCY = r"\p{Sc}"
 _MARK_NAMES = {".": "point", ",": "comma"}

@@ -1,6 +1,9 @@
 """Excel workbooks."""
 
+import io
+import re
 import zipfile
+import zlib
 from pathlib import Path
 
 import fastexcel
@@ -10,6 +13,11 @@ from mdr_bench.data.memory import require_memory
 from mdr_bench.files.formats.grid import HEAD_ROWS, find_header, grid_table, places_to_read, tidy
 from mdr_bench.files.formats.table import Request, Table, fold, listing, quote
 
+# The value of a cell whose type is "e", for error.
+_ERROR_VALUE = re.compile(
+    rb"""( t=["']e["'][^>]*(?<!/)>(?:(?!</(?:\w+:)?c>).)*?<(?:\w+:)?v>)[^<]*""", re.DOTALL
+)
+
 
 def read_workbook(path: Path, name: str, request: Request, sheet: str | None) -> Table:
     """Read the named sheet, or else the one that has the required columns."""
@@ -17,17 +25,13 @@ def read_workbook(path: Path, name: str, request: Request, sheet: str | None) ->
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 require_memory(2 * sum(part.file_size for part in archive.infolist()), name)
-        book = fastexcel.read_excel(path.read_bytes())
-        sheets = [title for title in book.sheet_names if sheet in (None, title)] or [
-            title for title in book.sheet_names if fold(title) == fold(sheet or "")
-        ]
-        if not sheets:
-            raise ValueError(
-                f"{name}: there is no sheet {quote(sheet)}, only {listing(book.sheet_names)}."
-            )
-        title, text = _choose(book, sheets, name, request)
-        numbers = _load(book, title, "float")
-    except (fastexcel.FastExcelError, zipfile.BadZipFile) as error:
+        try:
+            text, numbers = _read_sheet(path.read_bytes(), name, request, sheet)
+        except fastexcel.FastExcelError:
+            if not zipfile.is_zipfile(path):
+                raise
+            text, numbers = _read_sheet(_with_plain_errors(path), name, request, sheet)
+    except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         cause = str(error).splitlines()[0]
         raise ValueError(
             f"{name} cannot be read as an Excel workbook ({cause}). "
@@ -41,6 +45,33 @@ def read_workbook(path: Path, name: str, request: Request, sheet: str | None) ->
     cells = pl.LazyFrame([_exact(text[column], numbers[column]) for column in text.columns])
     body = tidy(cells.slice(above + 1), places_to_read(head[above], places), above + 2)
     return grid_table(name, head[: above + 1], places, body.collect())
+
+
+def _read_sheet(
+    content: bytes, name: str, request: Request, sheet: str | None
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Return the cells of the chosen sheet as text, and as numbers."""
+    book = fastexcel.read_excel(content)
+    sheets = [title for title in book.sheet_names if sheet in (None, title)] or [
+        title for title in book.sheet_names if fold(title) == fold(sheet or "")
+    ]
+    if not sheets:
+        raise ValueError(
+            f"{name}: there is no sheet {quote(sheet)}, only {listing(book.sheet_names)}."
+        )
+    title, text = _choose(book, sheets, name, request)
+    return text, _load(book, title, "float")
+
+
+def _with_plain_errors(path: Path) -> bytes:
+    """Turn every error into #N/A: the reader stops at those it does not know, such as #SPILL!."""
+    copy = io.BytesIO()
+    with zipfile.ZipFile(path) as archive, zipfile.ZipFile(copy, "w") as plain:
+        for part in archive.namelist():
+            content = archive.read(part)
+            is_sheet = "worksheets/" in part
+            plain.writestr(part, _ERROR_VALUE.sub(rb"\1#N/A", content) if is_sheet else content)
+    return copy.getvalue()
 
 
 def _load(book: fastexcel.ExcelReader, title: str, dtype: fastexcel.DType) -> pl.DataFrame:
