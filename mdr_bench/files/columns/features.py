@@ -142,7 +142,7 @@ def _as_numbers(table: Table, column: str, decimal: str | None) -> list[pl.Serie
         _note(table, column, "its values have leading zeros, so they count as categories.")
         return None
     if len(filled) and filled.str.contains(r"^\[[-+0-9.eE,\s]+\]$").all():
-        parts = text.str.extract_all(r"[-+0-9.eE]+").set(~present, None)
+        parts = text.set(~present, None).str.extract_all(r"[-+0-9.eE]+")
         return list(_vector(table, column, parts))
     if len(filled) and filled.str.contains(_ISO_MOMENT).all():
         return [_days(table, column, text, present)]
