@@ -10,17 +10,19 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import lru_cache
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+import threadpoolctl
 
 from mdr_bench.kernels import cgroups
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _VARIABLES = ("MDR_BENCH_THREADS", "NUMBA_NUM_THREADS")
+#: The release of threadpoolctl from which MKL, and OpenBLAS on OpenMP, are limited by the thread.
+_LOCAL_BLAS_LIMITS = tuple(map(int, threadpoolctl.__version__.split(".")[:2])) >= (3, 7)
 _cap: int | None = None
 _worker = threading.local()
 
@@ -105,11 +107,17 @@ def for_each(task: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_
 
     def work() -> None:
         _worker.cancelled = cancelled
-        drain()
+        try:
+            with settings(), limits():
+                drain()
+        except BaseException as error:
+            errors[len(items)] = error
 
     if (count := min(thread_count(), len(items))) <= 1:
         drain()
     else:
+        settings = _callers_settings()
+        limits = serial_libraries if _process_limits.users else nullcontext
         workers = [threading.Thread(target=work, daemon=True) for _ in range(count)]
         try:
             for worker in workers:
@@ -124,46 +132,75 @@ def for_each(task: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_
     return results
 
 
+def _callers_settings() -> Callable[[], AbstractContextManager[object]]:
+    """Capture scikit-learn's settings, which belong to a thread, for use in another."""
+    sklearn = sys.modules.get("sklearn")
+    if sklearn is None or not hasattr(sklearn, "config_context"):
+        return nullcontext
+    return partial(sklearn.config_context, **sklearn.get_config())
+
+
 @lru_cache(maxsize=1)
-def _libraries(n_modules: int) -> Any:
+def _libraries(n_modules: int) -> list[Any]:
     """Find the native thread pools, again only after something new has been imported."""
-    return ThreadpoolController()
+    return list(threadpoolctl.ThreadpoolController().lib_controllers)
 
 
-class _SerialBlas:
-    """BLAS has one setting a process, so the first caller in sets it and the last out restores."""
+def _is_per_thread(library: Any) -> bool:
+    """Say whether a limit on this pool holds only in the thread that sets it."""
+    layer = library.internal_api, getattr(library, "threading_layer", None)
+    local_blas = layer[0] == "mkl" or layer == ("openblas", "openmp")
+    return library.user_api == "openmp" or (local_blas and _LOCAL_BLAS_LIMITS)
+
+
+def _limit(library: Any, n_threads: int) -> None:
+    # From threadpoolctl 3.8, the thread that limits OpenBLAS owns it, and others are ignored.
+    disown = getattr(library, "clear_controlling_thread", lambda force: None)
+    disown(force=True)
+    library.set_num_threads(n_threads)
+    disown(force=True)
+
+
+class _Limits:
+    """Holds pools to one thread: the first caller in sets each, and the last out restores all."""
 
     def __init__(self) -> None:
+        self.before: dict[str, tuple[Any, int]] = {}
         self.reset()
 
     def reset(self) -> None:
         self.lock, self.users = threading.Lock(), 0
 
-    def __enter__(self) -> None:
+    @contextmanager
+    def holding(self, libraries: list[Any]) -> Iterator[None]:
         with self.lock:
-            if not self.users:
-                self.limiter = _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
             self.users += 1
+            for library in libraries:
+                self.before.setdefault(library.filepath, (library, library.num_threads))
+                _limit(library, 1)
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users = max(self.users - 1, 0)
+                while self.before and not self.users:
+                    _limit(*self.before.popitem()[1])
 
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limiter.restore_original_limits()
 
-
-_serial_blas = _SerialBlas()
+_process_limits = _Limits()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_serial_blas.reset)
+    os.register_at_fork(after_in_child=_process_limits.reset)
 
 
 @contextmanager
 def serial_libraries() -> Iterator[None]:
-    """Keep BLAS, and this thread's OpenMP, to one thread.
+    """Keep BLAS and OpenMP to one thread, here and in the threads of `for_each`.
 
     Their own threading would change the last bits of results, ignore the user's cap, and hang in a
     forked child.
     """
-    openmp = _libraries(len(sys.modules)).select(user_api="openmp")
-    with _serial_blas, openmp.limit(limits=1):
+    libraries = _libraries(len(sys.modules))
+    own = [library for library in libraries if _is_per_thread(library)]
+    shared = [library for library in libraries if library not in own]
+    with _process_limits.holding(shared), _Limits().holding(own):
         yield
