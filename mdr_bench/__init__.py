@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mdr_bench.data.embedding import Embedding as Embedding
+    from mdr_bench.data.function import FunctionPolicy as FunctionPolicy
     from mdr_bench.data.log import Log as Log
     from mdr_bench.data.policy import EpsilonGreedy as EpsilonGreedy
     from mdr_bench.data.policy import Policy as Policy
@@ -39,6 +40,7 @@ _HOMES = {
     "EpsilonGreedy": "data.policy",
     "Estimate": "estimation.results",
     "Evaluation": "estimation.results",
+    "FunctionPolicy": "data.function",
     "Log": "data.log",
     "Policy": "data.policy",
     "Predictions": "estimation.models.predictions",

@@ -105,8 +105,8 @@ def same_length(name: str, found: int, expected: int, other: str) -> None:
         raise ValueError(f"{name} has {found} rows, but {other} has {expected}")
 
 
-def distributions(name: str, rows: Floats, first_row: int = 0) -> None:
-    """Check that each row of a 2-D array is a probability distribution."""
+def distributions(name: str, rows: Floats, first_row: int | Ints = 0) -> None:
+    """Check that each row is a distribution. Errors count from `first_row`, or look it up there."""
     with np.errstate(invalid="ignore", over="ignore"):
         totals = rows.sum(axis=1, dtype=np.float64)
     bad = ~(np.abs(totals - 1) <= TOLERANCE) | (rows.min(axis=1, initial=0) < 0)
@@ -115,7 +115,8 @@ def distributions(name: str, rows: Floats, first_row: int = 0) -> None:
         wrong = ~(np.isfinite(rows[row]) & (rows[row] >= 0))
         column = int(np.argmax(wrong)) if wrong.any() else None
         value = totals[row] if column is None else rows[row, column]
-        raise not_a_distribution(name, first_row + row, column, float(value))
+        number = first_row[row] if isinstance(first_row, np.ndarray) else first_row + row
+        raise not_a_distribution(name, int(number), column, float(value))
 
 
 def not_a_distribution(name: str, row: int, column: int | None, value: float) -> ValueError:
@@ -149,6 +150,6 @@ def naming(argument: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if type(error) is not ValueError:
-            raise
-        raise ValueError(f"{argument}: {error}") from None
+        if type(error) is ValueError:
+            error.args = (f"{argument}: {error}",)
+        raise

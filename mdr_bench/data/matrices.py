@@ -111,7 +111,8 @@ class DenseMatrix(Matrix):
         self.native = self.array.dtype in checks.NATIVE and flags.c_contiguous and flags.aligned
         self.checked = False
 
-    def _readable(self, rows: Ints) -> tuple[Floats, Ints]:
+    def readable(self, rows: Ints) -> tuple[Floats, Ints]:
+        """Return an array that the kernels can read, and the places of `rows` in it."""
         if self.native:
             return self.array, rows.copy()
         distinct, places = np.unique(rows, return_inverse=True)
@@ -146,7 +147,7 @@ class DenseMatrix(Matrix):
         return np.full(len(rows), self.shape[1])
 
     def _ragged(self, rows: Ints) -> Ragged:
-        array, places = self._readable(rows)
+        array, places = self.readable(rows)
         return Ragged(np.arange(len(array) + 1) * self.shape[1], None, array.ravel(), places)
 
 
@@ -159,7 +160,7 @@ def sweep_together(
     """
 
     def sweep(block: slice) -> list[tuple[Floats, Floats]]:
-        arrays, places = zip(*(m._readable(rows[block]) for m in matrices.values()), strict=True)
+        arrays, places = zip(*(m.readable(rows[block]) for m in matrices.values()), strict=True)
         if isinstance(over, Likelihoods):
             index = over.index[block]
             swept = dense_sweep(arrays, places[0], over.table, index, last_only=over.last_only)

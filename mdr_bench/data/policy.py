@@ -1,9 +1,10 @@
 """What every policy can do, and the two kinds that need no table of their own."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,10 @@ from mdr_bench.data.checks import Bools, Floats, Ints
 from mdr_bench.data.likelihoods import Likelihoods, distinct_rows
 from mdr_bench.data.memory import require_memory
 from mdr_bench.kernels.sweep import aligned_zeros, dense_sweep, row_blocks
-from mdr_bench.kernels.threads import blocks, for_each
+from mdr_bench.kernels.threads import blocks, checkpoint, for_each
+
+if TYPE_CHECKING:
+    from mdr_bench.data.tabular import Tabular
 
 #: Gives (m, k) numbers for m actions or log rows, on demand, so that no whole table need exist.
 ByAction = Callable[[Ints | slice], Floats]
@@ -21,6 +25,8 @@ ByRow = Callable[[Ints], Floats]
 MAX_ACTIONS = 2**31 - 1
 #: The table of a sweep that only needs the total mass.
 NO_TABLE = checks.frozen(np.zeros((0, 0)))
+#: The most that is written out at once: 32 MB, and few enough rows for a model's own layers.
+_BLOCK_ENTRIES, _BLOCK_ROWS = 1 << 22, 1 << 14
 
 
 class Swept(NamedTuple):
@@ -35,10 +41,13 @@ class Policy(ABC):
 
     `probability` and `sample` are for users. The other methods trust their arguments, and are for
     the rest of the package.
+
+    A subclass sets `n_actions` and `n_rows`, and defines `take` and `dense`. Everything else then
+    works through checked blocks of rows, and may be overridden by something faster.
     """
 
     n_actions: int
-    #: None for a policy that is the same in every row.
+    #: None for a policy that fits a log of any length.
     n_rows: int | None = None
     #: False if only the probabilities of the logged actions are known.
     complete = True
@@ -74,15 +83,23 @@ class Policy(ABC):
 
     def sweep(self, actions: Ints, likelihoods: Likelihoods | None) -> Swept:
         """Return the probabilities of `actions` and the marginals of `likelihoods`, in one pass."""
-        marginals = (
-            np.empty((len(actions), 0)) if likelihoods is None else self.marginals(likelihoods)
-        )
-        return Swept(self.lookup(actions), marginals)
+        kind = type(self)
+        if kind.lookup is not Policy.lookup and likelihoods is None:
+            return Swept(self.lookup(actions), np.empty((len(actions), 0)))
+        if likelihoods is not None and kind.marginals is not Policy.marginals:
+            return Swept(self.lookup(actions), self.marginals(likelihoods))
+        parts = [
+            table.sweep(actions[s], likelihoods and likelihoods.take(s))
+            for s, table in self._tables(np.arange(len(actions)))
+        ]
+        return Swept(*map(np.concatenate, zip(*parts, strict=True)))
 
     def marginals(self, likelihoods: Likelihoods) -> Floats:
+        """Return Σ_a π(a | x_i) p(e_i | a) for each level of the likelihoods."""
         return self.sweep(np.zeros(len(likelihoods.index), np.int64), likelihoods).marginals
 
     def lookup(self, actions: Ints) -> Floats:
+        """Return the probability of one action a row."""
         return self.sweep(actions, None).probability
 
     def supports(self, actions: Ints) -> Bools:
@@ -91,6 +108,9 @@ class Policy(ABC):
 
     def log_odds(self, actions: Ints) -> Floats:
         """Return log π of (n, k) actions, up to a constant for each row."""
+        if type(self).lookup is Policy.lookup and type(self).sweep is Policy.sweep:
+            tables = self._tables(np.arange(len(actions)))
+            return np.concatenate([table.log_odds(actions[s]) for s, table in tables])
         with np.errstate(divide="ignore"):
             return np.log(np.column_stack([self.lookup(column) for column in actions.T]))
 
@@ -118,16 +138,36 @@ class Policy(ABC):
         """Return the policy of some rows, which may repeat."""
 
     @abstractmethod
-    def expectation(self, values: ByAction) -> ByRow:
-        """Prepare Σ_a π(a | x_i) values(a), and return a function that gives it for any rows."""
-
-    @abstractmethod
-    def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
-        """Draw (n_rows, draws) independent actions."""
-
-    @abstractmethod
     def dense(self, n_rows: int) -> Floats:
         """Write the probabilities out, (n_rows, A). Only ever for a block of rows."""
+
+    def expectation(self, values: ByAction) -> ByRow:
+        """Prepare Σ_a π(a | x_i) values(a), and return a function that gives it for any rows."""
+        over = tabulate(self.n_actions, values)
+        return lambda rows: np.concatenate([table.means(over) for _, table in self._tables(rows)])
+
+    def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+        """Draw (n_rows, draws) independent actions."""
+        tables = self._tables(np.arange(n_rows))
+        return np.concatenate([table.draw(s.stop - s.start, draws, rng) for s, table in tables])
+
+    def row_numbers(self, rows: Ints) -> Ints:
+        """Return the numbers by which errors should name some rows."""
+        return rows
+
+    def replaced(self, **attributes: object) -> Self:
+        """Return a shallow copy with some attributes changed."""
+        policy = copy.copy(self)
+        vars(policy).update(attributes)
+        return policy
+
+    def _tables(self, rows: Ints) -> Iterator[tuple[slice, "Tabular"]]:
+        """Yield the checked probabilities of `rows`, a block at a time."""
+        from mdr_bench.data.tabular import written_out
+
+        for block in blocks(len(rows), min(_BLOCK_ENTRIES // self.n_actions, _BLOCK_ROWS)):
+            checkpoint()
+            yield block, written_out(self, rows[block])
 
     def __repr__(self) -> str:
         rows = "" if self.n_rows is None else f"{self.n_rows} rows, "

@@ -1,6 +1,5 @@
 """Policies given as a table of probabilities."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.likelihoods import Likelihoods, distinct_rows
 from mdr_bench.data.matrices import DenseMatrix, Matrix, SparseMatrix, sweep_together
+from mdr_bench.data.memory import require_memory
 from mdr_bench.data.policy import ByAction, ByRow, Policy, Swept, width
 from mdr_bench.kernels.threads import for_each
 
@@ -90,11 +90,26 @@ class Tabular(Policy):
         return self._matrix.positive
 
     def take(self, rows: Ints) -> Policy:
-        policy = copy.copy(self)
-        if self.n_rows is not None:
-            policy._rows = rows if self._rows is None else self._rows[rows]
-            policy.n_rows = len(rows)
-        return policy
+        if self.n_rows is None:
+            return self
+        own = rows if self._rows is None else self._rows[rows]
+        return self.replaced(_rows=own, n_rows=len(rows))
+
+    @property
+    def plain_matrix(self) -> DenseMatrix | None:
+        """The matrix, if it has a row for each row of the log and can be read in place."""
+        matrix, plain = self._matrix, not self._shared and self._rows is None
+        return matrix if plain and isinstance(matrix, DenseMatrix) and matrix.native else None
+
+    def check(self) -> None:
+        """Raise unless every row is a distribution."""
+        self._matrix.check()
+
+    def means(self, table: Floats) -> Floats:
+        """Return each row's expectation of a (k, A) table. The policy must be dense."""
+        assert isinstance(self._matrix, DenseMatrix)
+        rows = self._row_numbers(self.n_rows or 1)
+        return sweep_together({"probabilities": self._matrix}, rows, table)[0]
 
     def expectation(self, values: ByAction) -> ByRow:
         def numbers(rows: Ints) -> Ints:
@@ -131,8 +146,7 @@ def sweep_all(
     dense = {
         f"{name}: probabilities": matrix
         for name, policy in policies.items()
-        if isinstance(policy, Tabular) and not policy._shared and policy._rows is None
-        if isinstance(matrix := policy._matrix, DenseMatrix) and matrix.native
+        if isinstance(policy, Tabular) and (matrix := policy.plain_matrix) is not None
     }
     alike = len(dense) == len(policies) and len({m.array.dtype for m in dense.values()}) == 1
     if likelihoods is not None and alike:
@@ -144,6 +158,28 @@ def sweep_all(
         with checks.naming(name):
             swept[name] = policy.sweep(actions, likelihoods)
     return swept
+
+
+def block_of_rows(name: str, given: Any, n_rows: int, n_actions: int) -> Floats:
+    """Return what a user's code gave for some rows as an array of floats, of the right shape."""
+    block = checks.numbers(name, given, f"({n_rows}, {n_actions})", 2)
+    if block.shape != (n_rows, n_actions):
+        raise ValueError(f"{name} must have shape ({n_rows}, {n_actions}), not {block.shape}")
+    return np.ascontiguousarray(block, block.dtype if block.dtype in checks.NATIVE else np.float64)
+
+
+def written_out(policy: Policy, rows: Ints) -> Tabular:
+    """Return a block of any policy's rows as a checked table."""
+    name = f"{type(policy).__name__}'s probabilities"
+    require_memory(24 * len(rows) * policy.n_actions, f"a block of {name}")
+    block = block_of_rows(name, policy.take(rows).dense(len(rows)), len(rows), policy.n_actions)
+    try:
+        (table := Tabular(block)).check()
+        return table
+    except ValueError as error:
+        fault = error
+    checks.distributions(name, block, policy.row_numbers(rows))  # To name the row as the user does.
+    raise fault
 
 
 def as_policy(name: str, policy: Any) -> Policy:

@@ -1,7 +1,5 @@
 """The policy that shows one of a two-tower model's best few items."""
 
-import copy
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -51,11 +49,8 @@ class TopK(TwoTower):
         n_rows = len(self.queries)
         require_memory(24 * n_rows * self.k, f"the top {self.k:,} actions of {n_rows:,} rows")
         self._uniform = Uniform(self.n_actions)
-        self._keep(top_k(self.queries, self.keys, self.k))
-
-    def _keep(self, top: Ints) -> None:
         #: (n, k) each row's best actions, in the order of their numbers.
-        self.top = checks.frozen(top)
+        self.top = top = checks.frozen(top_k(self.queries, self.keys, self.k))
         entries = np.full(top.size, 1 / self.k), top.ravel(), np.arange(len(top) + 1) * self.k
         self._best = Tabular(sparse.csr_array(entries, shape=(len(top), self.n_actions)))
 
@@ -73,10 +68,8 @@ class TopK(TwoTower):
         return self.epsilon > 0 or self.k == self.n_actions
 
     def take(self, rows: Ints) -> Policy:
-        policy = copy.copy(self)
-        vars(policy).update(queries=self.queries[rows], top=self.top[rows], n_rows=len(rows))
-        vars(policy).update(_best=self._best.take(rows))
-        return policy
+        queries, top, best = self.queries[rows], self.top[rows], self._best.take(rows)
+        return self.replaced(queries=queries, top=top, _best=best, n_rows=len(rows))
 
     def expectation(self, values: ByAction) -> ByRow:
         exploit, epsilon = self._best.expectation(values), self.epsilon

@@ -102,6 +102,27 @@ def _tabular(store=np.asarray, dtype=np.float64, zeros=0.2, height=None):
     return build
 
 
+class Bare(mb.Policy):
+    """A subclass with only the abstract methods."""
+
+    def __init__(self, table):
+        self.table, (self.n_rows, self.n_actions) = table, table.shape
+
+    def take(self, rows):
+        return Bare(self.table[rows])
+
+    def dense(self, n_rows):
+        return self.table
+
+
+def _given(make):
+    def build(rng, n_rows, n_actions):
+        table = distributions(rng, n_rows, n_actions, 0.2)
+        return make(table), table
+
+    return build
+
+
 POLICIES = {
     "uniform": _uniform,
     "greedy": _greedy(0.0),
@@ -112,6 +133,8 @@ POLICIES = {
     "softmax-deficient": _softmax(3, 1.0, deficient=0.6),
     "top-1": _top_k(1, 0.0),
     "top-k-tied": _top_k(5, 0.2, lambda x: np.float32(x.round())),
+    "function": _given(lambda table: mb.FunctionPolicy(table.__getitem__, table.shape[1])),
+    "subclass": _given(Bare),
     "shared": _tabular(np.ravel, height=1),
     "per-row": _tabular(),
     "keyed": _tabular(height=3),
