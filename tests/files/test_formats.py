@@ -211,16 +211,6 @@ def test_long_json_lines_with_a_late_key_and_mixed_types(tmp_path):
     assert inputs.log.context[-2:].tolist() == [[3, 1], [3, 0]]
 
 
-def test_folder_of_parquet_files(tmp_path):
-    for day, reward in ((1, 0.5), (2, 1.5)):
-        (tmp_path / f"day={day}").mkdir()
-        part = pl.DataFrame({"action": ["a"], "reward": [reward]})
-        part.write_parquet(tmp_path / f"day={day}" / "part-0.parquet")
-    write(tmp_path, "_SUCCESS", "")
-    log = load(tmp_path, context=("day",))[0].log
-    assert (log.reward.tolist(), log.context.tolist()) == ([0.5, 1.5], [[1], [2]])
-
-
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
 def test_pipe(tmp_path):
     pipe = tmp_path / "pipe"

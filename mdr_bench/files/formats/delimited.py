@@ -4,18 +4,30 @@ import csv
 import io
 import mmap
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
 import polars as pl
 
 from mdr_bench.files.formats.decoding import first_bytes
-from mdr_bench.files.formats.grid import HEAD_ROWS, find_header, grid_table, places_to_read, tidy
+from mdr_bench.files.formats.grid import grid_table, places_to_read, tidy
+from mdr_bench.files.formats.header import (
+    HEAD_ROWS,
+    Header,
+    Rows,
+    header_fit,
+    is_numbered,
+    read_header,
+    usual_width,
+)
 from mdr_bench.files.formats.table import PADDING, Request, Table, count, require_room
 
 _SEPARATORS = (",", "\t", ";", "|")
+# With no names to go by, a separator that seldom occurs inside values is the likelier one.
+_HEADERLESS_SEPARATORS = ("\t", ";", "|", ",", " ")
 _HEAD_BYTES = 1 << 21
 _BATCH_CELLS = 500_000
 
@@ -26,23 +38,41 @@ def read_delimited(path: Path, name: str, request: Request) -> Table:
     lines = list(io.StringIO(start.decode(errors="ignore"), newline=""))
     with _long_fields():
         # One line is one row here, so that a stray quote in a title cannot swallow the header.
-        heads = {s: [_split(line, s) for line in lines[:HEAD_ROWS]] for s in _SEPARATORS}
-        fits = {s: find_header(rows, request) for s, rows in heads.items()}
-        separator = max(fits, key=lambda s: fits[s][0])
-        above = fits[separator][1]
-        header = next(csv.reader(lines[above:], delimiter=separator, skipinitialspace=True))
-        places = request.locate(header, name)
-        keep = places_to_read(header, places)
+        heads = {s: [_split(line, s) for line in lines[:HEAD_ROWS]] for s in (*_SEPARATORS, " ")}
+        separator = _separator(heads, request)
+        header = read_header(heads[separator], request, name)
+        if header.written:
+            below = csv.reader(lines[header.above :], delimiter=separator, skipinitialspace=True)
+            header = replace(header, names=next(below))
+        places = request.locate(header.names, name)
+        keep = places_to_read(header.names, places)
         require_room(name, path.stat().st_size * len(lines) // len(start), len(keep))
         notices: list[str] = []
-        body = _read_regular(path, separator, above, len(header), keep)
+        body = _read_regular(path, separator, header, keep)
         if body is None:
-            rows = _checked(_records(path, name, separator, above), name, len(header), notices)
-            body = _collect(rows, above + 2, len(header), keep)
-    table = grid_table(name, [*heads[separator][:above], header], places, body)
+            rows = _checked(_records(path, name, separator, header), name, header, notices)
+            body = _collect(rows, header.first_row, len(header.names), keep)
+    table = grid_table(name, heads[separator], header, places, body)
     table.separator = separator
     table.notices += notices
     return table
+
+
+def _separator(heads: Mapping[str, Rows], request: Request) -> str:
+    """Choose the separator that gives the best header, or with none, the most even rows."""
+    fits = {separator: header_fit(heads[separator], request)[0] for separator in _SEPARATORS}
+    best = max(fits, key=fits.__getitem__)
+    if fits[best][0] and not is_numbered(request, fits[best][0]):
+        return best
+    needed = max([2, *(int(name) for name in request.required if name.isdecimal())])
+    widths = {separator: usual_width(heads[separator]) for separator in _HEADERLESS_SEPARATORS}
+    if not request.is_log and all(widths[separator][0] < 2 for separator in _SEPARATORS):
+        return best  # A list of items, whose names may hold spaces.
+    if not is_numbered(request, 0) and fits[best][1]:
+        return best
+    return max(
+        widths, key=lambda s: (widths[s][0] >= needed, widths[s][0] > 1, s != " ", widths[s][1])
+    )
 
 
 @contextmanager
@@ -59,9 +89,10 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _read_regular(
-    path: Path, separator: str, above: int, width: int, keep: Sequence[int]
+    path: Path, separator: str, header: Header, keep: Sequence[int]
 ) -> pl.DataFrame | None:
     """Read with Polars, or return None if the file has anything that Polars might misread."""
+    width, above = len(header.names), header.above
     edge = b'[^"\r\n' + re.escape(separator.encode()) + b"]"
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         if re.search(rb"\r(?!\n)", data) or re.search(b'"(?<=' + edge + b'")' + edge, data):
@@ -79,18 +110,20 @@ def _read_regular(
             glob=False,
         )
         body = tidy(cells, sorted({*keep, width - 1}), above + 1).collect(engine="streaming")
-        body = body.slice(1)
+        body = body.slice(int(header.written))
         # Polars reads a row with too few fields like one whose last cells are empty.
         if not body[str(width - 1)].has_nulls():
             return body.select("row", *map(str, keep))
     return None
 
 
-def _records(path: Path, name: str, separator: str, above: int) -> Iterator[tuple[int, list[str]]]:
+def _records(
+    path: Path, name: str, separator: str, header: Header
+) -> Iterator[tuple[int, list[str]]]:
     """Yield each row below the header, with its number."""
-    number = above
+    number = header.above
     with path.open(encoding="utf-8", newline="") as file:
-        lines = islice(file, above, None)
+        lines = islice(file, header.above, None)
         pending: list[str] = []
 
         def remembered() -> Iterator[str]:
@@ -114,21 +147,22 @@ def _records(path: Path, name: str, separator: str, above: int) -> Iterator[tupl
             if row is None:
                 return
             pending.clear()
-            if number > above + 1:
+            if number >= header.first_row:
                 yield number, row
 
 
 def _checked(
-    records: Iterator[tuple[int, list[str]]], name: str, width: int, notices: list[str]
+    records: Iterator[tuple[int, list[str]]], name: str, header: Header, notices: list[str]
 ) -> Iterator[list[str]]:
-    """Yield rows of `width` fields, refusing those whose values may have shifted or been lost."""
+    """Yield rows of full width, refusing those whose values may have shifted or been lost."""
+    width, model = len(header.names), "the header" if header.written else "the usual row"
     n_short, first_short, ends_short = 0, 0, ""
     for number, row in records:
         filled = bool("".join(row).strip(PADDING + "`"))
         if filled:
             ends_short = ""
         if len(row) != width:
-            fault = f"{name}, row {number} has {count(len(row), 'field')}; the header has {width}."
+            fault = f"{name}, row {number} has {count(len(row), 'field')}; {model} has {width}."
             if "".join(row[width:]).strip(PADDING):
                 raise ValueError(f"{fault} Put quotes around a value that holds the separator.")
             if filled and len(row) < width:
@@ -139,7 +173,7 @@ def _checked(
         raise ValueError(f"{ends_short} The file is cut off, or ends in a note that is not data.")
     if n_short:
         notices.append(
-            f"{name}: {count(n_short, 'row')} with fewer fields than the header, starting at "
+            f"{name}: {count(n_short, 'row')} with fewer fields than {model}, starting at "
             f"row {first_short}; the last cells count as empty."
         )
 

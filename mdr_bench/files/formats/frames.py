@@ -1,7 +1,8 @@
 """Tables whose columns have types already: Parquet files, and Polars and pandas frames."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,40 +15,62 @@ _POSITION = "row {} (counting from 0)"
 
 
 def read_parquet(path: Path, name: str, request: Request) -> Table:
-    """Read a Parquet file, or a folder of them as Spark and Arrow write it."""
-    try:
-        if path.is_dir():
-            parts = sorted(p for p in path.rglob("*.parquet") if p.is_file() and _shown(p, path))
-            if not parts:
-                raise ValueError(f"{name} is a folder with no Parquet files in it.")
-            frame = pl.scan_parquet(parts, glob=False, hive_partitioning=True)
-        else:
-            frame = pl.scan_parquet(path, glob=False, hive_partitioning=False)
-        table = read_polars(frame, name, request)
-    except pl.exceptions.PolarsError as error:
-        cause = str(error).splitlines()[0]
-        raise ValueError(f"{name} cannot be read as Parquet: {cause}") from None
+    """Read the requested columns of a Parquet file."""
+    with _parquet_errors(name):
+        table = read_polars(_scan(path), name, request)
     table.row_numbers, table.row_label = range(1, len(table) + 1), "row {}"
     return table
 
 
-def _shown(part: Path, folder: Path) -> bool:
-    return not any(step.startswith(("_", ".")) for step in part.relative_to(folder).parts)
+def parquet_rows(path: Path, name: str) -> int:
+    """Count the rows of a Parquet file without reading them."""
+    with _parquet_errors(name):
+        return int(_scan(path).select(pl.len()).collect().item())
+
+
+def _scan(path: Path) -> pl.LazyFrame:
+    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+
+
+@contextmanager
+def _parquet_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except pl.exceptions.PolarsError as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"{name} cannot be read as Parquet: {cause}") from None
 
 
 def read_polars(frame: pl.LazyFrame, name: str, request: Request) -> Table:
-    """Collect the requested columns and no others."""
-    header = frame.collect_schema().names()
+    """Collect the requested columns and no others. The fields of a struct go by dotted names."""
+    schema = frame.collect_schema()
+    fields = {column: pl.nth(place) for place, column in enumerate(schema)}
+    for column, dtype in schema.items():
+        for dotted, field in _fields(column, fields[column], dtype):
+            fields.setdefault(dotted, field)
+        if isinstance(dtype, pl.Struct) and not request.asks_for(column):
+            del fields[column]
+    header = list(fields)
     places = request.locate(header, name)
-    require_room(name, frame.select(pl.len()).collect().item(), len(places))
-    chosen = frame.select(pl.nth(sorted(set(places.values())))).collect()
-    columns = {column: chosen[header[place]] for column, place in places.items()}
+    n_rows = frame.select(pl.len()).collect().item()
+    require_room(name, n_rows, len(places))
+    chosen = frame.select(fields[header[i]].alias(str(i)) for i in set(places.values())).collect()
+    columns = {column: chosen[str(place)] for column, place in places.items()}
     for column, values in columns.items():
         if values.dtype == pl.Object:
             columns[column] = text_column(values)
         elif values.dtype == pl.Binary:
             columns[column] = _from_bytes(values)
-    return Table(name, header, columns, range(chosen.height), _POSITION)
+    return Table(name, header, columns, range(n_rows), _POSITION)
+
+
+def _fields(name: str, column: pl.Expr, dtype: Any) -> Iterator[tuple[str, pl.Expr]]:
+    for place, field in enumerate(dtype.fields if isinstance(dtype, pl.Struct) else ()):
+        dotted, inner = f"{name}.{field.name}", column.struct[place]
+        if isinstance(field.dtype, pl.Struct):
+            yield from _fields(dotted, inner, field.dtype)
+        else:
+            yield dotted, inner
 
 
 def _from_bytes(values: pl.Series) -> pl.Series:

@@ -5,33 +5,13 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from mdr_bench.files.formats.table import PADDING, Request, Table, count, fold, is_named, quote
+from mdr_bench.files.formats.header import Header, Rows, filled_width
+from mdr_bench.files.formats.table import PADDING, Table, count, fold, is_named, quote
 
-HEAD_ROWS = 100
 _UNIT = re.compile(r"[-–—=]+|\(.*\)|\[.*\]")
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|sum|summe|gesamt|gesamtergebnis|totale|totaal|итого|合计|合計):?"
 )
-
-
-def find_header(rows: Sequence[Sequence[str]], request: Request) -> tuple[tuple[int, int], int]:
-    """Return how well the likeliest header fits, and its place.
-
-    It is the first row with the most of the required names, a lone cell being more likely a title.
-    If no row has any, the one with most words serves to tell the user which columns there are.
-    """
-    fits = []
-    for row in rows:
-        matches, words = request.matches(row), sum(cell.lstrip()[:1].isalpha() for cell in row)
-        fits.append((matches, min(_width(row), 2) if matches else words))
-    if not fits:
-        return (0, 0), 0
-    best = max(fits)
-    return best, fits.index(best)
-
-
-def _width(row: Sequence[str]) -> int:
-    return max((i + 1 for i, cell in enumerate(row) if cell.strip(PADDING)), default=0)
 
 
 def places_to_read(header: Sequence[str], places: dict[str, int]) -> list[int]:
@@ -52,21 +32,26 @@ def tidy(cells: pl.LazyFrame, keep: Sequence[int], first_row: int) -> pl.LazyFra
 
 
 def grid_table(
-    name: str, head: Sequence[Sequence[str]], places: dict[str, int], body: pl.DataFrame
+    name: str, head: Rows, header: Header, places: dict[str, int], body: pl.DataFrame
 ) -> Table:
-    """Make a table from the rows up to the header and the tidied rows below it."""
-    *above, header = head
+    """Make a table from the file's first rows, its header, and the tidied rows below that."""
     if body.height and body["0"][-1] == "```":
         body = body.head(-1)  # The end of a Markdown code block.
     table = Table(
         name,
-        header,
+        header.names,
         {column: body[str(place)] for column, place in places.items()},
         body["row"].to_numpy(),
     )
-    if skipped := sum(_width(row) > 0 for row in above):
+    if skipped := sum(filled_width(row) > 0 for row in head[: header.above]):
         table.notices.append(
-            f"{name}: the header is row {len(head)}; skipped {count(skipped, 'row')} above it."
+            f"{name}: the header is row {header.above + 1}; skipped {count(skipped, 'row')} "
+            "above it."
+        )
+    if header.written and all(cell.strip(PADDING).isdecimal() for cell in header.names if cell):
+        table.notices.append(
+            f"{name}: the numbers in row 1 are taken for column names. If they are data, give "
+            "--no-header."
         )
     _refuse_units(table, body.drop("row"))
     _refuse_totals(table, body.drop("row"))

@@ -1,8 +1,9 @@
-"""JSON Lines, or one JSON array of records."""
+"""JSON Lines, or one JSON array of records. Nested fields go by dotted names."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial, reduce
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,70 +16,158 @@ from mdr_bench.files.formats.frames import text_column
 from mdr_bench.files.formats.table import Request, Table, fold, require_room
 
 _SAMPLE_RECORDS = 1000
+# The nested fields of this many records are listed when a column is not found.
+_LISTED_RECORDS = 20
+_MAX_DEPTH = 20
+
+Record = dict[str, Any]
+# The keys and list positions that lead to a value.
+Route = tuple[str | int, ...]
+
+
+class Fields:
+    """The dotted names that some records have, and where each of them leads."""
+
+    def __init__(self, request: Request) -> None:
+        self.routes: dict[str, list[Route]] = {}
+        self._everything = request.everything
+        self._asked = {fold(name) for name in (*request.required, *request.optional)}
+        self._known: dict[Route, tuple[str, bool, bool]] = {}
+        self._recorded: set[Route] = set()
+        self._n_records = 0
+
+    def add(self, record: Record) -> None:
+        """Note a record's fields. Past the first records, nested ones only if requested."""
+        self._n_records += 1
+        self._add((), record.items())
+
+    def get(self, record: Record, name: str) -> Any:
+        """Return the value of a field, or None. A key with a dot wins over a nested one."""
+        for route in self.routes[name]:
+            value: Any = record
+            for step in route:
+                if isinstance(step, int):
+                    value = value[step] if isinstance(value, list) and step < len(value) else None
+                else:
+                    value = value.get(step) if isinstance(value, dict) else None
+            if value is not None:
+                return value
+        return None
+
+    def _add(self, parent: Route, entries: Iterable[tuple[str | int, Any]]) -> None:
+        for key, value in entries:
+            route = (*parent, key)
+            nested = isinstance(value, dict | list)
+            if not nested and route in self._recorded:
+                continue
+            name, asked, leads_on = self._known.get(route) or self._learn(route)
+            if route not in self._recorded and (asked or not isinstance(value, dict)):
+                self._recorded.add(route)
+                self.routes[name] = sorted([*self.routes.get(name, ()), route], key=len)
+            if isinstance(value, list) and leads_on:
+                self._add(route, enumerate(value))
+            elif isinstance(value, dict) and (leads_on or self._explores(route)):
+                self._add(route, value.items())
+
+    def _explores(self, route: Route) -> bool:
+        return len(route) < _MAX_DEPTH and (self._everything or self._n_records <= _LISTED_RECORDS)
+
+    def _learn(self, route: Route) -> tuple[str, bool, bool]:
+        name = ".".join(map(str, route))
+        folded = fold(name)
+        leads_on = any(asked.startswith(folded + ".") for asked in self._asked)
+        self._known[route] = name, folded in self._asked, leads_on
+        return self._known[route]
 
 
 def read_json(path: Path, name: str, request: Request) -> Table:
-    """Read the requested keys of a UTF-8 file, all as text."""
+    """Read the requested fields of a UTF-8 file, all as text."""
     start, size = first_bytes(path, 1 << 20), path.stat().st_size
     if start.lstrip().startswith(b"["):
         require_memory(10 * size, name)
-        records = _parse(path.read_text(encoding="utf-8"), name, 1)
-        return _from_records(name, request, lambda: _objects(iter(records), name))
+        array = parse_json(path.read_text(encoding="utf-8"), name, 1)
+        records = partial(_objects, array, name)
+        return _from_records(name, request, _fields(records(), request), records())
     require_room(name, size * start.count(b"\n") // len(start), len(request.required))
 
-    def records_in_file() -> Iterator[dict[str, Any]]:
+    def in_file() -> Iterator[Record]:
         return _objects(_lines(path, name), name)
 
-    sample = list(islice(records_in_file(), _SAMPLE_RECORDS))
-    header = _keys(iter(sample))
+    sample = list(islice(in_file(), _SAMPLE_RECORDS))
+    fields = _fields(sample, request)
     # Polars needs the keys in advance, and a key may first occur after the sample.
     asked = {fold(column) for column in (*request.required, *request.optional)}
-    if len(sample) == _SAMPLE_RECORDS and b"\n" in start:
-        if request.everything or not asked <= {fold(key) for key in header}:
-            header = _keys(records_in_file())
-        places = request.locate(header, name)
-        with suppress(pl.exceptions.PolarsError), path.open("rb") as file:
-            schema = {header[place]: pl.String for place in places.values()}
-            frame = pl.read_ndjson(file, schema=schema)
-            columns = {column: frame[header[place]] for column, place in places.items()}
-            return Table(name, header, columns, range(1, frame.height + 1), "record {}")
-    return _from_records(name, request, records_in_file)
+    if len(sample) == _SAMPLE_RECORDS:
+        if request.everything or not asked <= {fold(key) for key in fields.routes}:
+            fields = _fields(in_file(), request)
+        if b"\n" in start and (table := _with_polars(path, name, request, fields)) is not None:
+            return table
+    return _from_records(name, request, fields, in_file())
 
 
-def _from_records(
-    name: str, request: Request, records: Callable[[], Iterator[dict[str, Any]]]
-) -> Table:
-    header = _keys(records())
+def _fields(records: Iterable[Record], request: Request) -> Fields:
+    fields = Fields(request)
+    for record in records:
+        fields.add(record)
+    return fields
+
+
+def _with_polars(path: Path, name: str, request: Request, fields: Fields) -> Table | None:
+    """Read with Polars, or return None if a field is beyond it."""
+    header = list(fields.routes)
+    routes = {c: fields.routes[header[i]] for c, i in request.locate(header, name).items()}
+    wanted = {route for found in routes.values() for route in found}
+    if not wanted or any(
+        isinstance(step, int) or route[:depth] in wanted
+        for route in wanted
+        for depth, step in enumerate(route)
+    ):
+        return None
+    with suppress(pl.exceptions.PolarsError), path.open("rb") as file:
+        frame = pl.read_ndjson(file, schema=_schema(wanted))
+        columns = {}
+        for column, found in routes.items():
+            cells = [reduce(_field, route[1:], frame[str(route[0])]) for route in found]
+            columns[column] = reduce(lambda first, other: first.fill_null(pl.lit(other)), cells)
+        return Table(name, header, columns, range(1, frame.height + 1), "record {}")
+    return None
+
+
+def _field(cells: pl.Series, key: str | int) -> pl.Series:
+    return cells.struct[cells.struct.fields.index(str(key))]
+
+
+def _schema(routes: set[Route]) -> dict[str, Any]:
+    below = {route[0]: {r[1:] for r in routes if r[0] == route[0] and r[1:]} for route in routes}
+    return {str(k): pl.Struct(_schema(rest)) if rest else pl.String for k, rest in below.items()}
+
+
+def _from_records(name: str, request: Request, fields: Fields, records: Iterator[Record]) -> Table:
+    header = list(fields.routes)
     if not header:
         raise ValueError(f"{name} is empty.")
     keys = {column: header[place] for column, place in request.locate(header, name).items()}
-    rows = [[record.get(key) for key in keys.values()] for record in records()]
+    rows = [[fields.get(record, key) for key in keys.values()] for record in records]
     columns = dict(zip(keys, map(text_column, zip(*rows, strict=True)), strict=True))
     return Table(name, header, columns, range(1, len(rows) + 1), "record {}")
-
-
-def _keys(records: Iterator[dict[str, Any]]) -> list[str]:
-    keys: dict[str, Any] = {}
-    for record in records:
-        keys.update(record)
-    return list(keys)
 
 
 def _lines(path: Path, name: str) -> Iterator[Any]:
     with path.open(encoding="utf-8") as file:
         for number, line in enumerate(file, 1):
             if line.strip():
-                yield _parse(line.rstrip(), name, number)
+                yield parse_json(line.rstrip(), name, number)
 
 
-def _objects(values: Iterator[Any], name: str) -> Iterator[dict[str, Any]]:
+def _objects(values: Iterable[Any], name: str) -> Iterator[Record]:
     for number, value in enumerate(values, 1):
         if not isinstance(value, dict):
             raise ValueError(f"{name}, record {number} is not a JSON object.")
         yield value
 
 
-def _parse(text: str, name: str, first_line: int) -> Any:
+def parse_json(text: str, name: str, first_line: int) -> Any:
+    """Parse text that starts at a line of a file, or say where it is not valid."""
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:

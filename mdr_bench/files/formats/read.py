@@ -11,14 +11,31 @@ import polars as pl
 
 from mdr_bench.files.formats.decoding import as_utf8, first_bytes, foreign_words, unpacked
 from mdr_bench.files.formats.delimited import read_delimited
-from mdr_bench.files.formats.frames import read_pandas, read_parquet, read_polars
+from mdr_bench.files.formats.folders import (
+    DataFile,
+    is_pattern,
+    join_tables,
+    list_files,
+    with_partition,
+    without_partition,
+)
+from mdr_bench.files.formats.frames import parquet_rows, read_pandas, read_parquet, read_polars
 from mdr_bench.files.formats.json_lines import read_json
-from mdr_bench.files.formats.table import PADDING, Request, Table, nearest, quote
+from mdr_bench.files.formats.table import (
+    PADDING,
+    Request,
+    Table,
+    nearest,
+    quote,
+    require_room,
+    require_rows,
+)
 
 # A path, or a pandas or Polars frame. pandas is not a dependency, so its type cannot be named.
 Source = Any
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_PARQUET_MARK = b"PAR1"
 _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*["}]')
 _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 
@@ -28,8 +45,10 @@ def read_table(source: Source, role: str, request: Request) -> Table:
     if isinstance(source, str | os.PathLike):
         table = _read_path(os.fspath(source), role, request)
     elif isinstance(source, pl.DataFrame | pl.LazyFrame):
+        _require_names(role, request)
         table = read_polars(source.lazy(), role, request)
     elif hasattr(source, "iloc") and hasattr(source, "columns"):
+        _require_names(role, request)
         table = read_pandas(source, role, request)
     else:
         raise ValueError(
@@ -60,17 +79,49 @@ def vocabulary(tables: Iterable[Table]) -> frozenset[str]:
     return frozenset(words)
 
 
+def read_file(file: DataFile, request: Request) -> Table | None:
+    """Read one file of a folder, with the columns that its partition adds; None if it is blank."""
+    table = _read_content(file.path, file.name, without_partition(request, file))
+    return None if table is None else with_partition(table, request, file)
+
+
 def _read_path(name: str, role: str, request: Request) -> Table:
     path, sheet = Path(os.path.expanduser(name)), None
     if not path.exists() and "#" in name:
-        book, _, sheet = os.path.expanduser(name).rpartition("#")
-        path = Path(book)
+        book, _, title = os.path.expanduser(name).rpartition("#")
+        path, sheet = (Path(book), title) if os.path.exists(book) else (path, None)
+    if name and sheet is None and (path.is_dir() or is_pattern(name)):
+        return _read_files(name, request)
     if not name or not path.exists():
         close = nearest(path.name, os.listdir(path.parent), 0.8) if path.parent.is_dir() else None
         hint = f" Did you mean {quote(close)}?" if close else ""
         raise ValueError(f"{role}: there is no file {name!r}.{hint}")
-    if path.is_dir():
-        return read_parquet(path, name, request)
+    table = _read_content(path, name, request, sheet)
+    if table is None:
+        raise ValueError(f"{name} is empty.")
+    return table
+
+
+def _read_files(name: str, request: Request) -> Table:
+    notices: list[str] = []
+    files = list_files(name, notices.append)
+    counted = [file for file in files if first_bytes(file.path, 4) == _PARQUET_MARK]
+    require_room(name, sum(parquet_rows(f.path, f.name) for f in counted), len(request.required))
+    tables, n_rows = [], 0
+    for file in files:
+        if (table := read_file(file, request)) is not None and len(table):
+            tables.append(table)
+            require_rows(name, n_rows := n_rows + len(table))
+    if not tables:
+        raise ValueError(f"{name} is empty: none of its files has rows.")
+    table = join_tables(name, tables)
+    table.notices += notices
+    return table
+
+
+def _read_content(
+    path: Path, name: str, request: Request, sheet: str | None = None
+) -> Table | None:
     with TemporaryDirectory(prefix="mdr-bench-", ignore_cleanup_errors=True) as scratch:
         suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
         path = unpacked(path, name, Path(scratch))
@@ -81,15 +132,25 @@ def _read_path(name: str, role: str, request: Request) -> Table:
             return read_workbook(path, name, request, sheet)
         if sheet is not None:
             raise ValueError(f"{name}: only a workbook has sheets to choose from with '#'.")
-        if start.startswith(b"PAR1"):
+        if start.startswith(_PARQUET_MARK):
+            _require_names(name, request)
             return read_parquet(path, name, request)
         path, guess = as_utf8(path, name, request, Path(scratch))
         text = first_bytes(path, 1 << 20).decode(errors="ignore")
         if not text.strip(PADDING + ',;"'):
-            raise ValueError(f"{name} is empty.")
-        is_json = _JSON_START.match(text) or suffixes & _JSON_SUFFIXES
-        table = (read_json if is_json else read_delimited)(path, name, request)
+            return None
+        if _JSON_START.match(text) or suffixes & _JSON_SUFFIXES:
+            _require_names(name, request)
+            table = read_json(path, name, request)
+        else:
+            table = read_delimited(path, name, request)
     if guess is not None:
         table.guessed_encoding = True
         table.notices.append(f"{name} is not UTF-8; read as {guess}. If wrong, set --encoding.")
     return table
+
+
+def _require_names(name: str, request: Request) -> None:
+    """Refuse to guess between a log's own names, such as pandas' 0, 1, 2, and numbers from 1."""
+    if request.no_header and request.is_log:
+        raise ValueError(f"--no-header is for CSV and Excel files; {name} has column names.")

@@ -26,6 +26,8 @@ class Request:
     """What to read from a source.
 
     `known` holds words from the other sources, which tell one code page from another.
+    With `no_header`, the columns of the log go by number. Another table may still have a header,
+    and there the column `action` may be called just that.
     """
 
     required: tuple[str, ...]
@@ -33,13 +35,23 @@ class Request:
     everything: bool = False
     encoding: str | None = None
     known: frozenset[str] = frozenset()
+    action: str = "action"
+    is_log: bool = False
+    no_header: bool = False
 
-    def matches(self, cells: Iterable[str]) -> int:
+    def matches(self, cells: Sequence[str]) -> int:
         """Count the required names among some cells."""
-        return len({fold(name) for name in self.required} & {fold(cell) for cell in cells})
+        return len(
+            {fold(name) for name in self.required} & {fold(c) for c in self._respelled(cells)}
+        )
+
+    def asks_for(self, column: str) -> bool:
+        """Tell whether a column is requested by name."""
+        return fold(column) in map(fold, (*self.required, *self.optional))
 
     def locate(self, header: Sequence[str], source: str) -> dict[str, int]:
         """Map each column to read to its place in the header."""
+        header = self._respelled(header)
         folded = [fold(cell) for cell in header]
         names = [*self.required, *self.optional]
         if self.everything:
@@ -60,10 +72,18 @@ class Request:
                 raise ValueError(no_such_column(source, name, header))
         return places
 
+    def _respelled(self, header: Sequence[str]) -> Sequence[str]:
+        if not self.no_header or self.is_log or self.action in map(fold, header):
+            return header
+        return [self.action if fold(cell) == "action" else cell for cell in header]
+
 
 @dataclass(eq=False)
 class Table:
-    """Columns under the names they were asked for, with the user's own row numbers."""
+    """Columns under the names they were asked for, with the user's own row numbers.
+
+    A table that was joined from several `files` keeps theirs, without the columns.
+    """
 
     name: str
     header: Sequence[str]
@@ -73,6 +93,7 @@ class Table:
     separator: str | None = None
     guessed_encoding: bool = False
     notices: list[str] = field(default_factory=list)
+    files: Sequence["Table"] = ()
 
     def __post_init__(self) -> None:
         # Polars takes some names, such as "*" and "^a$", for patterns.
@@ -83,6 +104,10 @@ class Table:
 
     def row(self, index: int) -> str:
         """Name a row as the user's own tool would."""
+        for file in self.files:
+            if (index := index % len(self)) < len(file):
+                return f"{file.row(index)} of {file.name}"
+            index -= len(file)
         return self.row_label.format(self.row_numbers[index])
 
     def cell(self, column: str, index: int) -> str:
@@ -155,13 +180,18 @@ def no_such_column(source: str, name: str, header: Sequence[str]) -> str:
     return f"{source} has no column {quote(name)}.{hint} Its columns are {listing(names)}."
 
 
-def require_room(source: str, n_rows: int, n_columns: int) -> None:
-    """Refuse a table that is too large, before reading it."""
+def require_rows(source: str, n_rows: int) -> None:
+    """Refuse a table of too many rows."""
     if n_rows > MAX_ROWS:
         raise ValueError(
             f"{source} has about {n_rows:,} rows; the limit is {MAX_ROWS:,}. "
             "Evaluate a random sample of the log."
         )
+
+
+def require_room(source: str, n_rows: int, n_columns: int) -> None:
+    """Refuse a table that is too large, before reading it."""
+    require_rows(source, n_rows)
     require_memory(
         n_rows * (_ROW_BYTES + _CELL_BYTES * n_columns), f"{source} (about {n_rows:,} rows)"
     )

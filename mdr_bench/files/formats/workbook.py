@@ -10,7 +10,8 @@ import fastexcel
 import polars as pl
 
 from mdr_bench.data.memory import require_memory
-from mdr_bench.files.formats.grid import HEAD_ROWS, find_header, grid_table, places_to_read, tidy
+from mdr_bench.files.formats.grid import grid_table, places_to_read, tidy
+from mdr_bench.files.formats.header import HEAD_ROWS, header_fit, is_numbered, read_header
 from mdr_bench.files.formats.table import Request, Table, fold, listing, quote
 
 # The value of a cell whose type is "e", for error.
@@ -40,11 +41,12 @@ def read_workbook(path: Path, name: str, request: Request, sheet: str | None) ->
     head = _head(text)
     if not head:
         raise ValueError(f"{name} is empty.")
-    above = find_header(head, request)[1]
-    places = request.locate(head[above], name)
+    header = read_header(head, request, name)
+    places = request.locate(header.names, name)
     cells = pl.LazyFrame([_exact(text[column], numbers[column]) for column in text.columns])
-    body = tidy(cells.slice(above + 1), places_to_read(head[above], places), above + 2)
-    return grid_table(name, head[: above + 1], places, body.collect())
+    keep = places_to_read(header.names, places)
+    body = tidy(cells.slice(header.first_row - 1), keep, header.first_row)
+    return grid_table(name, head, header, places, body.collect())
 
 
 def _read_sheet(
@@ -88,15 +90,17 @@ def _choose(
     book: fastexcel.ExcelReader, titles: list[str], name: str, request: Request
 ) -> tuple[str, pl.DataFrame]:
     sheets = {title: _load(book, title, "string") for title in titles}
-    fits = {title: find_header(_head(text), request)[0] for title, text in sheets.items()}
+    fits = {title: header_fit(_head(text), request)[0] for title, text in sheets.items()}
     needed = request.matches(request.required)
     complete = [title for title, (matches, _) in fits.items() if matches == needed]
+    if is_numbered(request, max(fits.values())[0]):
+        complete = [title for title, text in sheets.items() if text.height]
     if len(complete) > 1:
         raise ValueError(
             f"{name}: the sheets {listing(complete)} all have the columns needed. "
             f"Choose one, as in {quote(Path(name).name + '#' + complete[0])}."
         )
-    title = max(fits, key=lambda title: fits[title])
+    title = complete[0] if complete else max(fits, key=lambda title: fits[title])
     return title, sheets[title]
 
 
