@@ -65,7 +65,7 @@ def test_files_may_hold_their_partition_column(tmp_path, values):
         tmp_path, partition_by="action"
     )
     log = load(tmp_path)[0].log
-    assert (log.action.tolist(), log.reward.tolist()) == ([0, 1], [1, 2])
+    assert sorted(zip(log.action, log.reward, strict=True)) == [(0, 1), (1, 2)]
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def usual_width(rows: Rows) -> tuple[int, float]:
 def _is_data(rows: Rows, place: int, request: Request) -> bool:
     """Tell a row that merely holds a column's name, such as 2 or the genre Action."""
     row = [cell.strip(PADDING) for cell in rows[place]]
-    named = [cell for cell in row if request.matches([cell])]
+    named = [cell for cell in row if request.matches([cell]) or request.asks_for(cell)]
     if all(map(_NUMBER.fullmatch, named)):
         # pandas writes 0, 1, 2, … above columns that have no names.
         numbers = row[1:] if row[0] == "" else row

@@ -82,7 +82,8 @@ class Request:
 class Table:
     """Columns under the names they were asked for, with the user's own row numbers.
 
-    A table that was joined from several `files` keeps theirs, without the columns.
+    A table that was joined from several `files` keeps their tables, without the columns, and
+    its row numbers count through all of them from 0.
     """
 
     name: str
@@ -104,11 +105,12 @@ class Table:
 
     def row(self, index: int) -> str:
         """Name a row as the user's own tool would."""
+        number = int(self.row_numbers[index])
         for file in self.files:
-            if (index := index % len(self)) < len(file):
-                return f"{file.row(index)} of {file.name}"
-            index -= len(file)
-        return self.row_label.format(self.row_numbers[index])
+            if number < len(file):
+                return f"{file.row(number)} of {file.name}"
+            number -= len(file)
+        return self.row_label.format(number)
 
     def cell(self, column: str, index: int) -> str:
         """Name a cell."""
