@@ -21,13 +21,20 @@ def evaluate(
     target: Annotated[
         list[str], _option("POLICY", "The policy to evaluate; repeat it to compare.")
     ],
-    behavior: Annotated[str | None, _option("POLICY", "The policy that made the log.")] = None,
+    behavior: Annotated[
+        list[str] | None,
+        _option("POLICY", "The policy that made the log; with --logger, NAME=POLICY for each."),
+    ] = None,
     epsilon: Annotated[
-        float | None, _option("E", "Make every column: policy epsilon-greedy.")
+        float | None, _option("E", "Make column: and top-k policies epsilon-greedy.")
     ] = None,
     behavior_epsilon: Annotated[
         float | None, _option("E", "Another epsilon for --behavior.")
     ] = None,
+    top: Annotated[int | None, _option("K", "Be uniform over the K best scores or ranks.")] = None,
+    beta: Annotated[float | None, _option("B", "Take a softmax of B times the scores.")] = None,
+    behavior_top: Annotated[int | None, _option("K", "Another --top for --behavior.")] = None,
+    behavior_beta: Annotated[float | None, _option("B", "Another --beta for --behavior.")] = None,
     items: Annotated[
         str | None, _option("FILE", "The action column, with one row per action.")
     ] = None,
@@ -36,6 +43,16 @@ def evaluate(
     propensity: Annotated[
         str | None,
         _option("COL", "The logged action's probability; 'propensity' if it exists."),
+    ] = None,
+    group: Annotated[
+        str | None, _option("COL", "The user or visit, whose rows may be related.")
+    ] = None,
+    weight: Annotated[str | None, _option("COL", "1 / the chance that the row was kept.")] = None,
+    candidates: Annotated[
+        str | None, _option("COL", "The list of actions available in each row.")
+    ] = None,
+    logger: Annotated[
+        str | None, _option("COL", "Which of several policies made each row.")
     ] = None,
     context: Annotated[
         list[str] | None, _option("COL,COL", "Log columns known before the action.")
@@ -51,12 +68,15 @@ def evaluate(
         _option("COL,COL", "Context or features whose numbers are labels."),
     ] = None,
     clusters: Annotated[
-        int | None, _option("N", "Build the embedding by clustering --features.")
+        int | None, _option("N", "Build the embedding by clustering --features or KEY.")
     ] = None,
-    model: Annotated[str, _option("M", "ridge, forest or boosting.")] = "ridge",
+    model: Annotated[str, _option("M", "ridge, calibrated, forest or boosting.")] = "ridge",
     estimators: Annotated[
         list[str] | None,
         _option("E,E", "By default auto, then dm,ips,dr,mips,mdr as inputs allow."),
+    ] = None,
+    draws: Annotated[
+        int | None, _option("M", "Sum over M sampled items a row, not over all.")
     ] = None,
     level: Annotated[float, _option("P", "Confidence level.")] = 0.95,
     seed: Annotated[int, _option("S", "Seed of the folds and models.")] = 0,
@@ -71,15 +91,24 @@ def evaluate(
 ) -> None:
     """Estimate what a policy would have earned, from your own log.
 
-    POLICY is uniform; or column:NAME, a log column with the action the policy would take; or a
-    file with the action column and probability, whose other columns are keys matched against the
-    log. A sheet of a workbook is FILE.xlsx#SHEET.
+    \b
+    POLICY is one of:
+      uniform
+      column:NAME               a log column with the action that the policy would take
+      probability:COL           a log column with its probability of the logged action
+      softmax:QUERY,KEY[,BETA]  two towers: a vector column of the log, and one of the items
+      topk:QUERY,KEY[,K]        the same, uniform over the K best
+      FILE                      the action column with probability, score or rank; its other
+                                columns are keys matched against the log
+
+    A sheet of a workbook is FILE.xlsx#SHEET.
     """
     from mdr_bench.estimation.estimators import resolve
     from mdr_bench.estimation.models import MODELS
     from mdr_bench.files.evaluate import evaluate_inputs
     from mdr_bench.files.inputs import load_inputs
     from mdr_bench.files.options import Options, column_names
+    from mdr_bench.files.progress import showing_progress
     from mdr_bench.report.evaluation import Comparison
     from mdr_bench.report.evaluation_text import show
     from mdr_bench.report.text import printable
@@ -92,6 +121,10 @@ def evaluate(
         action=action,
         reward=reward,
         propensity=propensity,
+        group=group,
+        weight=weight,
+        candidates=candidates,
+        logger=logger,
         context=names(context),
         embedding=names(embedding),
         features=names(features),
@@ -99,10 +132,19 @@ def evaluate(
         clusters=clusters,
         epsilon=epsilon,
         behavior_epsilon=behavior_epsilon,
+        top=top,
+        beta=beta,
+        behavior_top=behavior_top,
+        behavior_beta=behavior_beta,
         encoding=encoding,
         decimal=decimal,
+        model=model,
+        estimators=names(estimators) or None,
+        draws=draws,
+        level=level,
         seed=seed,
     )
+    loggers = _loggers(behavior or [], logger)
     if model not in MODELS:
         raise ValueError(f"--model must be one of {', '.join(MODELS)}, not {model!r}.")
     if not 0 < level < 1:
@@ -113,7 +155,7 @@ def evaluate(
         raise ValueError(f"--target {max(target, key=target.count)} is given twice.")
     if report is not None:
         report = report.expanduser()
-        _check_report(report, [log, *target, behavior, items])
+        _check_report(report, [log, *target, *(behavior or []), items])
     notices: list[str] = []
 
     def notify(notice: str) -> None:
@@ -121,19 +163,17 @@ def evaluate(
         print(f"Note: {printable(notice)}", file=sys.stderr)
 
     # A user's own estimator may print, which must not spoil the JSON.
-    with redirect_stdout(sys.stderr):
+    with redirect_stdout(sys.stderr), showing_progress():
         for name in names(estimators):
             resolve(name)
-        inputs = load_inputs(log, {t: t for t in target}, behavior, items, options, notify)
-        results = evaluate_inputs(
-            inputs, model=model, estimators=names(estimators) or None, level=level, seed=seed
-        )
+        inputs = load_inputs(log, {t: t for t in target}, loggers, items, options, notify)
+        results = evaluate_inputs(inputs, options)
     comparison = Comparison(log, len(inputs.log), inputs.n_actions, results)
     # The report comes first, so that a closed pipe, as after `| head`, cannot cost it.
     if report is not None:
         from mdr_bench.report.evaluation_page import evaluation_page
 
-        settings = {"behavior": behavior, "items": items, "model": model, **vars(options)}
+        settings = {"behavior": tuple(behavior or ()), "items": items, **vars(options)}
         page = evaluation_page(comparison, settings, notices)
         report.parent.mkdir(parents=True, exist_ok=True)
         report.write_text(page, encoding="utf-8", errors="backslashreplace")
@@ -142,6 +182,24 @@ def evaluate(
         print(json.dumps(comparison.to_dict(), indent=2, allow_nan=False))
     else:
         show(comparison)
+
+
+def _loggers(given: list[str], logger: str | None) -> str | dict[str, str] | None:
+    """Return the one behavior policy, or with --logger those given as NAME=POLICY."""
+    from mdr_bench.files.policies.spec import is_policy
+
+    named = [text.partition("=") for text in given if "=" in text and not is_policy(text)]
+    if len(given) <= 1 and not (named and logger):
+        return given[0] if given else None
+    if logger is None or len(named) < len(given):
+        raise ValueError(
+            "For several behavior policies, give each as --behavior NAME=POLICY, and in --logger "
+            "the log column that holds those names."
+        )
+    policies = {name.strip(): policy for name, _, policy in named}
+    if len(policies) < len(named):
+        raise ValueError("--behavior gives one logger two policies.")
+    return policies
 
 
 def _check_report(report: Path, sources: list[str | None]) -> None:

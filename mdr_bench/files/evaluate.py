@@ -10,28 +10,31 @@ from mdr_bench.estimation.results import Evaluation
 from mdr_bench.files.formats.read import Source
 from mdr_bench.files.inputs import Loaded, load_inputs
 from mdr_bench.files.options import Names, Options, column_names
+from mdr_bench.files.progress import showing_progress
 
 
-def evaluate_inputs(
-    inputs: Loaded, *, model: Any, estimators: Sequence[Any] | None, level: float, seed: int
-) -> dict[str, Evaluation]:
+def evaluate_inputs(inputs: Loaded, options: Options) -> dict[str, Evaluation]:
     """Evaluate each target with the same folds, so that their differences are paired."""
-    if estimators is None:
-        estimators = ["auto", *default_estimators(inputs.log, inputs.behavior, inputs.embedding)]
-    return {
-        label: evaluate(
+    results = {}
+    for label, target in inputs.targets.items():
+        estimators = options.estimators
+        if estimators is None:
+            estimators = [
+                "auto",
+                *default_estimators(inputs.log, inputs.behavior, inputs.embedding),
+            ]
+        results[label] = evaluate(
             inputs.log,
             target=target,
             behavior=inputs.behavior,
             embedding=inputs.embedding,
             action_features=inputs.action_features,
-            model=model,
+            model=options.model,
             estimators=estimators,
-            level=level,
-            seed=seed,
+            level=options.level,
+            seed=options.seed,
         )
-        for label, target in inputs.targets.items()
-    }
+    return results
 
 
 def evaluate_table(
@@ -43,6 +46,10 @@ def evaluate_table(
     action: str = "action",
     reward: str = "reward",
     propensity: str | None = None,
+    group: str | None = None,
+    weight: str | None = None,
+    candidates: str | None = None,
+    logger: str | None = None,
     context: Names = None,
     embedding: Names = None,
     features: Names = None,
@@ -50,8 +57,13 @@ def evaluate_table(
     clusters: int | None = None,
     epsilon: float | None = None,
     behavior_epsilon: float | None = None,
+    top: int | None = None,
+    beta: float | None = None,
+    behavior_top: int | None = None,
+    behavior_beta: float | None = None,
     model: Any = "ridge",
     estimators: Sequence[Any] | None = None,
+    draws: int | None = None,
     level: float = 0.95,
     seed: int = 0,
     encoding: str | None = None,
@@ -68,9 +80,11 @@ def evaluate_table(
         One row per decision.
     target : policy, or dict of policies by name
         ``"uniform"``; ``"column:NAME"``, a log column with the action that the policy would
-        take; or a table with the action column and ``probability``, whose other columns are
-        keys matched against the log.
-    behavior : policy, optional
+        take; ``"probability:COL"``, a log column with its probability of the logged action;
+        ``"softmax:QUERY,KEY[,BETA]"`` or ``"topk:QUERY,KEY[,K]"``, from a vector column of the
+        log and one of the items; or a table with the action column and ``probability``,
+        ``score`` or ``rank``, whose other columns are keys matched against the log.
+    behavior : policy, or dict of policies by logger, optional
         The policy that made the log.
     items : table, optional
         The action column, with one row per action. Without it, the actions are those that the
@@ -79,6 +93,15 @@ def evaluate_table(
         Column names.
     propensity : str, optional
         By default the column ``propensity``, if there is one; ``""`` for none.
+    group : str, optional
+        A log column, such as the user. Rows that share its value may depend on each other.
+    weight : str, optional
+        A log column with 1 / the chance that the row was kept.
+    candidates : str, optional
+        A log column that lists the actions available in each row.
+    logger : str, optional
+        A log column that says which of several policies made each row. They are pooled if
+        `behavior` gives each: as a dict, or as a table with this column among its keys.
     context : list of str, optional
         Log columns known before the action was chosen.
     embedding : list of str, optional
@@ -88,10 +111,14 @@ def evaluate_table(
     categorical : list of str, optional
         Those of `context` and `features` whose numbers are labels.
     clusters : int, optional
-        Build the embedding from `features`, with this many clusters.
+        Build the embedding from `features`, or else from a two-tower policy's item vectors.
     epsilon, behavior_epsilon : float, optional
-        Make every ``column:`` policy ε-greedy; the second overrides the first for `behavior`.
-    model, level, seed
+        Make ``column:`` and top-k policies ε-greedy; the second overrides the first for `behavior`.
+    top, beta : optional
+        Make a table of scores or ranks uniform over its `top` best, or a softmax with `beta`.
+    behavior_top, behavior_beta : optional
+        In place of those two, for `behavior`.
+    model, draws, level, seed
         As in `evaluate`.
     estimators : list, optional
         As in `evaluate`. By default ``auto``, then those of the paper's five that can run.
@@ -118,6 +145,10 @@ def evaluate_table(
         action=action,
         reward=reward,
         propensity=propensity,
+        group=group,
+        weight=weight,
+        candidates=candidates,
+        logger=logger,
         context=column_names(context),
         embedding=column_names(embedding),
         features=column_names(features),
@@ -125,19 +156,28 @@ def evaluate_table(
         clusters=clusters,
         epsilon=epsilon,
         behavior_epsilon=behavior_epsilon,
+        top=top,
+        beta=beta,
+        behavior_top=behavior_top,
+        behavior_beta=behavior_beta,
         encoding=encoding,
         decimal=decimal,
+        model=model,
+        estimators=estimators,
+        draws=draws,
+        level=level,
         seed=seed,
     )
     several = isinstance(target, Mapping)
     if isinstance(target, list | tuple):
         raise ValueError("target: to compare policies, give a dict of them by name, not a list.")
     notices: list[str] = []
-    try:
-        targets = target if several else {"target": target}
-        inputs = load_inputs(log, targets, behavior, items, options, notices.append)
-    finally:
-        for notice in notices:
-            warnings.warn(notice, stacklevel=2)
-    results = evaluate_inputs(inputs, model=model, estimators=estimators, level=level, seed=seed)
+    targets = target if several else {"target": target}
+    with showing_progress():
+        try:
+            inputs = load_inputs(log, targets, behavior, items, options, notices.append)
+        finally:
+            for notice in notices:
+                warnings.warn(notice, stacklevel=2)
+        results = evaluate_inputs(inputs, options)
     return results if several else results["target"]

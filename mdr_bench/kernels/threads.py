@@ -23,6 +23,10 @@ _Result = TypeVar("_Result")
 _VARIABLES = ("MDR_BENCH_THREADS", "NUMBA_NUM_THREADS")
 #: The release of threadpoolctl from which MKL, and OpenBLAS on OpenMP, are limited by the thread.
 _LOCAL_BLAS_LIMITS = tuple(map(int, threadpoolctl.__version__.split(".")[:2])) >= (3, 7)
+#: Hears when a loop started, by `time.monotonic`, and how many of how many items are done.
+Watcher = Callable[[float, int, int], None]
+#: A loop of fewer items, such as one over folds, says too little about how far the work is.
+_WATCHED_ITEMS = 8
 _cap: int | None = None
 _worker = threading.local()
 
@@ -91,8 +95,37 @@ def checkpoint() -> None:
         raise KeyboardInterrupt
 
 
+@contextmanager
+def watched(watcher: Watcher | None) -> Iterator[None]:
+    """Tell `watcher` how far this thread's loops are, or those inside a loop of few items."""
+    previous, _worker.watcher = getattr(_worker, "watcher", None), watcher
+    try:
+        yield
+    finally:
+        _worker.watcher = previous
+
+
+def _reporting(task: Callable[[_Item], _Result], total: int) -> Callable[[_Item], _Result]:
+    """Return `task`, reporting to the caller's watcher from whichever thread runs it."""
+    watcher = getattr(_worker, "watcher", None)
+    if watcher is None:
+        return task
+    start, done, lock = time.monotonic(), iter(range(1, total + 1)), threading.Lock()
+
+    def run(item: _Item) -> _Result:
+        with watched(watcher if total < _WATCHED_ITEMS else None):
+            result = task(item)
+        if total >= _WATCHED_ITEMS:
+            with lock:
+                watcher(start, next(done), total)
+        return result
+
+    return run
+
+
 def for_each(task: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
     """Map `task` over `items` on threads. Of several errors, the earliest item's is raised."""
+    task = _reporting(task, len(items))
     results: list[Any] = [None] * len(items)
     errors: dict[int, BaseException] = {}
     queue, cancelled = iter(range(len(items))), threading.Event()

@@ -24,8 +24,8 @@ def as_text(table: Table, column: str) -> pl.Series:
     return _text(_single_values(table, column))
 
 
-def encode(columns: Sequence[Column], what: str) -> tuple[list[Ints], int]:
-    """Number the identifiers in several columns alike; return the codes and how many there are.
+def encode(columns: Sequence[Column], what: str) -> tuple[list[Ints], pl.Series]:
+    """Number the identifiers in several columns alike; return the codes and the identifiers.
 
     Codes follow the identifiers' sorted order, so they depend on neither file format nor row order.
     """
@@ -41,7 +41,7 @@ def encode(columns: Sequence[Column], what: str) -> tuple[list[Ints], int]:
     codes, labels = categories(columns)
     for (table, name), found in zip(columns, codes, strict=True):
         table.refuse(name, found == len(labels), f"leaves the {what} missing; every row needs one.")
-    return codes, len(labels)
+    return codes, labels
 
 
 def categories(columns: Sequence[Column]) -> tuple[list[Ints], pl.Series]:

@@ -1,6 +1,7 @@
 """The columns read from one file or frame, and how to point at a cell of it."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -28,6 +29,8 @@ class Request:
     `known` holds words from the other sources, which tell one code page from another.
     With `no_header`, the columns of the log go by number. Another table may still have a header,
     and there the column `action` may be called just that.
+    Columns whose folded names match `also` are read too, unless two share a name.
+    Any of `instead` will do in place of the last required column.
     """
 
     required: tuple[str, ...]
@@ -38,12 +41,15 @@ class Request:
     action: str = "action"
     is_log: bool = False
     no_header: bool = False
+    also: re.Pattern[str] | None = None
+    instead: tuple[str, ...] = ()
 
     def matches(self, cells: Sequence[str]) -> int:
         """Count the required names among some cells."""
-        return len(
-            {fold(name) for name in self.required} & {fold(c) for c in self._respelled(cells)}
-        )
+        found = [
+            self.required[-1] if fold(c) in self.instead else c for c in self._respelled(cells)
+        ]
+        return len({fold(name) for name in self.required} & set(map(fold, found)))
 
     def asks_for(self, column: str) -> bool:
         """Tell whether a column is requested by name."""
@@ -53,10 +59,15 @@ class Request:
         """Map each column to read to its place in the header."""
         header = self._respelled(header)
         folded = [fold(cell) for cell in header]
-        names = [*self.required, *self.optional]
+        names = [*self.required, *self.optional, *self.instead]
         if self.everything:
             asked = {fold(name) for name in names}
             names += [c.strip(PADDING) for c in header if is_named(c) and fold(c) not in asked]
+        if self.also is not None:
+            once = [
+                c for c in header if self.also.fullmatch(fold(c)) and folded.count(fold(c)) == 1
+            ]
+            names += [cell.strip(PADDING) for cell in once]
         places = {}
         for name in names:
             found = [i for i, cell in enumerate(header) if cell.strip(PADDING) == name]
@@ -68,6 +79,10 @@ class Request:
                 )
             if found:
                 places[name] = found[0]
+            elif self.instead and name == self.required[-1]:
+                if not set(self.instead) & set(folded):
+                    others = f" It may have {' or '.join(map(quote, self.instead))} instead."
+                    raise ValueError(no_such_column(source, name, header) + others)
             elif name in self.required:
                 raise ValueError(no_such_column(source, name, header))
         return places

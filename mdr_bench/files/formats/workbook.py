@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
 
 import fastexcel
@@ -95,6 +96,10 @@ def _choose(
     complete = [title for title, (matches, _) in fits.items() if matches == needed]
     if is_numbered(request, max(fits.values())[0]):
         complete = [title for title, text in sheets.items() if text.height]
+    if len(complete) > 1 and request.instead:
+        exact = replace(request, instead=())
+        fitting = [t for t in complete if header_fit(_head(sheets[t]), exact)[0][0] == needed]
+        complete = fitting or complete
     if len(complete) > 1:
         raise ValueError(
             f"{name}: the sheets {listing(complete)} all have the columns needed. "

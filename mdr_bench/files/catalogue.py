@@ -1,0 +1,93 @@
+"""Which actions there are, and what the items table says about them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mdr_bench.data.checks import Floats
+from mdr_bench.data.embedding import Embedding
+from mdr_bench.data.softmax import Softmax
+from mdr_bench.files.columns.features import embedding_codes, feature_matrix
+from mdr_bench.files.columns.identifiers import Column, first_repeat, lookalike
+from mdr_bench.files.columns.lists import entries, vectors
+from mdr_bench.files.formats.table import Table, count, quote
+from mdr_bench.files.options import Options
+from mdr_bench.files.policies.spec import PolicySpec
+from mdr_bench.files.sources import Tables
+from mdr_bench.files.vocabulary import Vocabulary
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """The actions. Every array has one row for each, in the order of their codes."""
+
+    actions: Vocabulary
+    embedding: Embedding | None = None
+    features: Floats | None = None
+    #: The items' vectors of the two-tower policies, by column.
+    keys: dict[str, Floats] = field(default_factory=dict)
+
+
+def learn_catalogue(tables: Tables, specs: Sequence[PolicySpec], options: Options) -> Catalogue:
+    """Number the actions: the items if there are any, else all that the tables mention."""
+    if tables.items is None:
+        return Catalogue(_mentioned(tables, specs, options))
+    items, action = tables.items, options.action
+    actions, (codes,) = Vocabulary.learn([(items, action)], "action")
+    if repeat := first_repeat(codes):
+        again, first = repeat
+        raise ValueError(
+            f"{items.cell(action, again)}: {items.value(action, again)} is a duplicate of "
+            f"{items.row(first)}. Each item must have one row."
+        )
+    towers = dict.fromkeys(spec.key for spec in specs if spec.key)
+    keys = {column: vectors(items, column, codes) for column in towers}
+    order, embedding = np.argsort(codes), None
+    features = feature_matrix(
+        items,
+        options.features,
+        categorical=options.forced(options.features),
+        decimal=options.decimal,
+    )
+    features = None if features is None else features[order]
+    if options.embedding:
+        embedding = Embedding.from_codes(embedding_codes(items, options.embedding)[order])
+    elif options.clusters is not None:
+        embedding = Embedding.from_features(
+            _as_towers(*keys.values()) if features is None else features,
+            clusters=options.clusters,
+            seed=options.seed,
+        )
+    return Catalogue(actions, embedding, features, keys)
+
+
+def _as_towers(keys: Floats, *others: Floats) -> Softmax:
+    """Wrap the first policy's item vectors, so that they are clustered without being rescaled."""
+    return Softmax(keys[:1], keys)
+
+
+def _mentioned(tables: Tables, specs: Sequence[PolicySpec], options: Options) -> Vocabulary:
+    log, action = tables.log, options.action
+    policies: list[Column] = [(log, spec.column) for spec in specs if spec.kind == "column"]
+    policies += [(table, action) for table in tables.policies.values()]
+    offered: list[tuple[Table, str]] = []
+    if options.candidates is not None:
+        offered = [(entries(log, options.candidates)[0], options.candidates)]
+    actions, (logged, *others) = Vocabulary.learn([(log, action), *policies, *offered], "action")
+    if not offered:
+        log.notices.append(
+            f"With no --items, the actions are the {len(actions):,} that the log and the policies "
+            "mention; uniform and --epsilon spread over these."
+        )
+    taken = np.bincount(logged, minlength=len(actions)) > 0
+    for (table, name), codes in zip(policies, others, strict=False):
+        if (unseen := ~taken[codes]).any():
+            first = int(unseen.argmax())
+            table.notices.append(
+                f"{table.name}, column {quote(name)}: "
+                f"{count(len(np.unique(codes[unseen])), 'action')} that the log never "
+                f"takes, such as {table.value(name, first)}."
+                + lookalike(table, name, first, log, action)
+            )
+    return actions

@@ -1,0 +1,129 @@
+"""Refuse an option that evidently names the wrong sort of column.
+
+Each of these would otherwise give a number. What no cell can be, such as a propensity of 3, is
+refused where the cell is read.
+"""
+
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+import polars as pl
+
+from mdr_bench.files.columns.identifiers import as_text
+from mdr_bench.files.columns.lists import entries
+from mdr_bench.files.columns.numbers import parse_numbers
+from mdr_bench.files.columns.selection import some_rows
+from mdr_bench.files.formats.table import Table, fold, quote
+from mdr_bench.files.options import Options
+from mdr_bench.files.policies.spec import PolicySpec
+from mdr_bench.files.sampling import groups_of, weights_of
+
+#: Rows that are enough to show a column's sort, and that are too few to call it continuous.
+_SAMPLE, _FEW = 2000, 100
+
+
+def refuse_mixups(
+    log: Table, specs: Sequence[PolicySpec], has_items: bool, options: Options
+) -> None:
+    """Look at the columns that the options and the policies name."""
+    rows = np.random.default_rng(0).choice(len(log), min(len(log), _SAMPLE), replace=False)
+    sample = some_rows(log, np.sort(rows))
+    labels = {"--group": options.group, "--action": None if has_items else options.action}
+    for flag, column in labels.items():
+        if column is not None and _is_continuous(sample, column):
+            _refuse(sample, flag, column, "holds measurements, not identifiers.")
+    for spec in specs:
+        if spec.kind == "column":
+            _check_picks(sample, spec, has_items, options)
+            if not spec.is_behavior and fold(spec.column) == fold(options.action):
+                log.notices.append(
+                    f"{spec.role} is the logged action itself, which is a policy only if the "
+                    "logger never chose at random. The logged mean is the logger's value."
+                )
+    if options.group is not None and len(log) > 1:
+        groups = groups_of(sample, options)
+        if (
+            groups is not None
+            and np.ptp(groups) == 0
+            and log.columns[options.group].n_unique() == 1
+        ):
+            cause = "has one value. An interval needs several groups, such as users."
+            _refuse(log, "--group", options.group, cause)
+    if options.weight is not None:
+        _check_weights(log, options.weight, options)
+    if options.candidates is not None and len(sample) >= _FEW:
+        column = options.candidates
+        if not log.columns[column].dtype.is_nested() and len(entries(sample, column)[0]) == len(
+            rows
+        ):
+            _refuse(
+                sample, "--candidates", column, 'holds single values, not lists like ["a", "b"].'
+            )
+
+
+def _refuse(log: Table, option: str, column: str, cause: str) -> NoReturn:
+    raise ValueError(
+        f"{option}: {log.name}, column {quote(column)}, with {log.value(column, 0)} in "
+        f"{log.row(0)}, {cause}"
+    )
+
+
+def _numbers(table: Table, column: str) -> pl.Series | None:
+    """Return a column's values if all are plain numbers."""
+    text = as_text(table, column).drop_nulls().str.replace(",", ".").str.strip_suffix("%")
+    numbers = text.cast(pl.Float64, strict=False)
+    return numbers if len(numbers) and numbers.is_finite().sum() == len(numbers) else None
+
+
+def _has_fractions(numbers: pl.Series | None) -> bool:
+    return numbers is not None and bool((numbers != numbers.round()).any())
+
+
+def _is_continuous(table: Table, column: str) -> bool:
+    numbers = _numbers(table, column)
+    if numbers is None or len(numbers) < _FEW or not _has_fractions(numbers):
+        return False
+    return numbers.n_unique() > 0.95 * len(numbers)
+
+
+def _check_picks(log: Table, spec: PolicySpec, has_items: bool, options: Options) -> None:
+    column, option = spec.column, f"{spec.role} {quote('column:' + spec.column)}"
+    for flag, other in (("reward", options.reward), ("propensity", options.propensity_column)):
+        if fold(column) == fold(other) != fold(options.action):
+            _refuse(log, option, column, f"holds the {flag}, not the action that a policy takes.")
+    picks, logged = _numbers(log, column), _numbers(log, options.action)
+    if picks is not None and _has_fractions(picks) and picks.is_between(0, 1).all():
+        known = logged is not None and picks.is_in(logged.implode()).mean() > 0.5  # type: ignore[operator]
+        if not known and not (has_items and _has_fractions(logged)):
+            _refuse(
+                log,
+                option,
+                column,
+                "holds probabilities, not actions. If they are the policy's probabilities of the "
+                f"logged actions, write {quote('probability:' + column)}.",
+            )
+    if has_items or as_text(log, column).is_in(as_text(log, options.action).implode()).any():
+        return
+    if (picks is None) != (logged is None) or _has_fractions(picks) > _has_fractions(logged):
+        _refuse(
+            log,
+            option,
+            column,
+            f"holds nothing like the logged actions, such as {log.value(options.action, 0)}. If "
+            "they are actions all the same, list them in --items.",
+        )
+
+
+def _check_weights(log: Table, column: str, options: Options) -> None:
+    weights = weights_of(log, options)
+    if weights is None or np.ptp(weights) == 0:
+        return
+    meaning = "A weight is 1 / the chance that the row was kept, such as 10 for one row in ten."
+    if weights.max() <= 1:
+        _refuse(log, "--weight", column, f"is never above 1, like a probability. {meaning}")
+    if options.propensity_column in log.columns:
+        propensity = parse_numbers(log, options.propensity_column, options.decimal).to_numpy()
+        if len(log) >= _FEW and np.allclose(weights * propensity, 1, rtol=1e-3):
+            cause = f"is 1 / the propensity, which the estimators divide by already. {meaning}"
+            _refuse(log, "--weight", column, cause)

@@ -1,0 +1,166 @@
+"""A log that several policies made.
+
+If logger k was given a share α_k of the rows, whatever their context, then each row's action came
+from the mixture Σ_k α_k π_k. Dividing by that is unbiased, and steadier than dividing by each row's
+own logger (Agarwal, Basu, Schnabel and Joachims, KDD 2017). Otherwise only the latter is right.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.mixture import Mixture
+from mdr_bench.data.policy import Policy
+from mdr_bench.files.columns.features import feature_matrix
+from mdr_bench.files.columns.selection import some_rows
+from mdr_bench.files.formats.table import Table, fold, listing, quote
+from mdr_bench.files.options import Options
+from mdr_bench.files.policies.rows import Rows, Rule
+from mdr_bench.files.policies.spec import PolicySpec
+from mdr_bench.files.policies.tables import TableRule
+from mdr_bench.files.sampling import groups_of, weights_of
+from mdr_bench.files.vocabulary import Vocabulary
+
+#: A column with more values than this names users or requests, not policies.
+MAX_LOGGERS = 100
+#: Rows looked at, and standard errors needed, to say that the logger depends on a column. Chance
+#: alone reaches this in about one log in ten thousand that has a hundred features.
+_TEST_ROWS, _EVIDENT = 100_000, 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class _OneLogger:
+    """One logger's policy in every row, from a table that has the logger among its keys."""
+
+    rule: TableRule
+    key: str
+    label: pl.Series
+
+    def table(self, log: Table) -> Table:
+        same = self.label.new_from_index(0, len(log))
+        return replace(log, columns=log.columns | {self.key: same})
+
+    def policy(self, rows: Rows) -> Policy:
+        return self.rule.policy(replace(rows, table=self.table(rows.table)))
+
+
+@dataclass(frozen=True, eq=False)
+class Loggers:
+    """Each logger's rule, and with `shares` their mixture."""
+
+    column: str
+    names: Vocabulary
+    rules: Sequence[Rule]
+    shares: Floats | None
+
+    def policy(self, rows: Rows) -> Policy:
+        return self.policies(rows)[0]
+
+    def policies(self, rows: Rows) -> tuple[Policy, Policy]:
+        """Return the policy to divide by, and the one that is each row's own logger."""
+        parts = [rule.policy(rows) for rule in self.rules]
+        own = Mixture(parts, np.eye(len(parts))[self.names.codes(rows.table, self.column)])
+        return own if self.shares is None else Mixture(parts, self.shares), own
+
+
+def behavior_rule(
+    log: Table, specs: Sequence[PolicySpec], rules: Sequence[Rule], options: Options
+) -> Rule | None:
+    """Return the rule of the behavior policy, from those given: none, one, or one a logger."""
+    column, single = options.logger, rules[0] if rules else None
+    if column is None:
+        return single
+    names, (codes,) = Vocabulary.learn([(log, column)], "logger")
+    where = f"{log.name}, column {quote(column)}"
+    if len(names) > MAX_LOGGERS:
+        raise ValueError(
+            f"{where} has {len(names):,} values, too many for --logger, which names the policy "
+            f"that made each row (at most {MAX_LOGGERS}). For users or visits, use --group."
+        )
+
+    def unpooled(reason: str) -> None:
+        log.notices.append(
+            f"{where}: the loggers are not pooled, since {reason}. Each row counts with its own "
+            "logger, which is unbiased but noisier."
+        )
+
+    if specs and specs[0].logger is not None:
+        each = _by_name(log, column, names, specs, rules)
+    else:
+        keys = single.keys.columns if isinstance(single, TableRule) else ()
+        key = next((key for key in keys if fold(key) == fold(column)), None)
+        if key is None or not isinstance(single, TableRule):
+            unpooled(
+                "that needs each one's policy: give --behavior NAME=POLICY for each, or one table "
+                "with this column among its keys"
+            )
+            return single
+        parts = [_OneLogger(single, key, names.labels[k : k + 1]) for k in range(len(names))]
+        if any((single.keys.find(part.table(log)) < 0).any() for part in parts):
+            unpooled(f"{single.keys.source} does not give every logger's policy for every row")
+            return single
+        each = list(parts)
+    if cause := _depends_on(log, codes, specs, rules, options):
+        unpooled(f"which one made a row depends on {quote(cause)}")
+        return Loggers(column, names, each, None)
+    shares = np.bincount(codes, weights_of(log, options))
+    shares = shares / shares.sum()
+    parts_shown = [f"{quote(n)} {share:.1%}" for n, share in zip(names.labels, shares, strict=True)]
+    log.notices.append(
+        f"{where}: the loggers are pooled by their mixture ({', '.join(parts_shown[:8])}"
+        f"{', ...' * (len(names) > 8)}). This assumes that rows were dealt to them at random."
+    )
+    return Loggers(column, names, each, shares)
+
+
+def _by_name(
+    log: Table, column: str, names: Vocabulary, specs: Sequence[PolicySpec], rules: Sequence[Rule]
+) -> list[Rule]:
+    """Put the rules in the order of the loggers' codes."""
+    given = [spec.logger for spec in specs]
+    table = Table("--behavior", [column], {column: pl.Series(given)}, range(1, len(given) + 1))
+    codes = names.find(table, column)
+    table.refuse(
+        column,
+        codes < 0,
+        f"made no row of {log.name}, whose loggers are {listing(list(names.labels))}.",
+    )
+    if len(set(codes.tolist())) < len(codes):
+        raise ValueError(f"--behavior names one logger twice, among {listing(given)}.")
+    lacking = ~np.isin(names.codes(log, column), codes)
+    log.refuse(column, lacking, "has no policy. Give --behavior NAME=POLICY for every logger.")
+    return [rules[place] for place in np.argsort(codes)]
+
+
+def _depends_on(
+    log: Table, codes: Ints, specs: Sequence[PolicySpec], rules: Sequence[Rule], options: Options
+) -> str | None:
+    """Return a column, of the context or read by a logger, that evidently predicts the logger."""
+    keys = [key for rule in rules if isinstance(rule, TableRule) for key in rule.keys.columns]
+    keys += [spec.column for spec in specs if spec.kind == "column"]
+    queries = [spec.column for spec in specs if spec.key]
+    columns = list(dict.fromkeys([*options.context, *keys, *queries]))
+    columns = [c for c in columns if fold(c) != fold(options.logger or "")]
+    rng = np.random.default_rng(options.seed)
+    rows = np.sort(rng.choice(len(log), min(len(log), _TEST_ROWS), replace=False))
+    sample = some_rows(log, rows)
+    weight, group = weights_of(sample, options), groups_of(sample, options)
+    weight = np.ones(len(rows)) if weight is None else weight
+    units = np.arange(len(rows)) if group is None else np.unique(group, return_inverse=True)[1]
+    for column in columns:
+        labels = {*keys, *options.forced(options.context)}
+        features = feature_matrix(sample, [column], categorical=labels, decimal=options.decimal)
+        assert features is not None
+        centred = features - np.average(features, axis=0, weights=weight)
+        centred[:, np.ptp(features, axis=0) == 0] = 0
+        for logger in np.unique(codes[rows]):
+            own = codes[rows] == logger
+            lift = weight * (own - np.average(own, weights=weight))
+            sums = sparse.csr_array((lift, (units, np.arange(len(rows))))) @ centred
+            if (sums.sum(axis=0) ** 2 > _EVIDENT**2 * (sums**2).sum(axis=0)).any():
+                return column
+    return None

@@ -1,0 +1,69 @@
+"""Some rows of a log, as a policy's rule sees them."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mdr_bench.data.checks import Ints
+from mdr_bench.data.mixture import stored
+from mdr_bench.data.policy import Policy, Uniform
+from mdr_bench.data.tabular import Tabular
+from mdr_bench.files.columns.identifiers import first_repeat
+from mdr_bench.files.columns.lists import entries
+from mdr_bench.files.formats.table import Table, quote
+from mdr_bench.files.options import Options
+from mdr_bench.files.policies import choice
+from mdr_bench.files.vocabulary import Vocabulary
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A block of the log, with its actions numbered."""
+
+    table: Table
+    catalogue: Vocabulary
+    options: Options
+    action: Ints
+    #: The actions available in each row, or None if all are.
+    candidates: choice.Lists | None
+
+    @classmethod
+    def of(cls, table: Table, catalogue: Vocabulary, options: Options) -> "Rows":
+        """Look up the logged actions and the candidates."""
+        action, column = catalogue.codes(table, options.action), options.candidates
+        candidates = None if column is None else _candidates(table, column, catalogue)
+        rows = cls(table, catalogue, options, action, candidates)
+        rows.require_available(options.action, action)
+        return rows
+
+    def uniform(self) -> Policy:
+        """Return the policy that takes any available action."""
+        if self.candidates is None:
+            return Uniform(len(self.catalogue))
+        return Tabular(choice.evenly(self.candidates))
+
+    def require_available(self, column: str, actions: Ints) -> None:
+        """Refuse an action, read from `column`, that is not among its row's candidates."""
+        if self.candidates is not None:
+            absent = np.isnan(stored(self.candidates, np.arange(len(actions)), actions))
+            where = quote(self.options.candidates)
+            self.table.refuse(column, absent, f"is not among the row's candidates in {where}.")
+
+
+class Rule(Protocol):
+    """What is known of a policy before any row is seen. It can be pickled."""
+
+    def policy(self, rows: Rows) -> Policy:
+        """Return the policy of some rows."""
+
+
+def _candidates(table: Table, column: str, catalogue: Vocabulary) -> choice.Lists:
+    listed, owners = entries(table, column)
+    actions = catalogue.codes(listed, column)
+    if repeat := first_repeat(owners * len(catalogue) + actions):
+        again = repeat[0]
+        raise ValueError(
+            f"{listed.cell(column, again)}: {listed.value(column, again)} is listed twice."
+        )
+    return choice.lists(owners, actions, np.ones(len(actions)), (len(table), len(catalogue)))

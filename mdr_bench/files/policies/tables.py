@@ -1,0 +1,201 @@
+"""Policies given as a table of probabilities, scores or ranks.
+
+Each is stored as one sparse row per key, so memory follows the size of the table.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdr_bench.data.checks import TOLERANCE, Floats, Ints
+from mdr_bench.data.mixture import stored
+from mdr_bench.data.policy import Policy
+from mdr_bench.data.tabular import Tabular
+from mdr_bench.files.columns.identifiers import first_repeat
+from mdr_bench.files.columns.numbers import finite_numbers
+from mdr_bench.files.formats.table import Table, fold, listing, nearest, no_such_column, quote
+from mdr_bench.files.options import Options
+from mdr_bench.files.policies import choice
+from mdr_bench.files.policies.columns import choose, preferred, probabilities, ranker
+from mdr_bench.files.policies.keys import Keys
+from mdr_bench.files.policies.rows import Rows
+from mdr_bench.files.policies.spec import PolicySpec
+from mdr_bench.files.vocabulary import Vocabulary
+
+PROBABILITY, SCORE, RANK = "probability", "score", "rank"
+
+
+def value_columns(policy: Table) -> list[str]:
+    """Return the columns that state the policy. Beside `probability`, any other is a key."""
+    found = [column for column in (PROBABILITY, SCORE, RANK) if column in policy.columns]
+    return found[:1] if PROBABILITY in found else found
+
+
+def key_columns(policy: Table, action: str) -> list[str]:
+    """Return the columns that say where each row of the table applies."""
+    return [column for column in policy.columns if column not in (action, *value_columns(policy))]
+
+
+@dataclass(frozen=True, eq=False)
+class TableRule:
+    """A table of probabilities."""
+
+    keys: Keys
+    #: The policy of each key.
+    by_key: Policy
+
+    def policy(self, rows: Rows) -> Policy:
+        policy = self.by_key.take(self.keys.of(rows.table))
+        if rows.candidates is not None:
+            owners = choice.owners(rows.candidates)
+            inside = np.bincount(owners, policy.take(owners).lookup(rows.candidates.indices))
+            outside = inside < 1 - 2 * TOLERANCE
+            rows.table.refuse(
+                rows.options.candidates or "",
+                outside,
+                f"leaves out actions to which {self.keys.source} gives probability "
+                f"{1 - inside[outside.argmax()]:.6g} there. A policy can only take a candidate.",
+            )
+        return policy
+
+
+@dataclass(frozen=True, eq=False)
+class ScoresRule(TableRule):
+    """A table of scores or ranks."""
+
+    spec: PolicySpec
+    #: What the reward model sees, and what the policy chooses by. They differ if there are both.
+    scores: choice.Lists
+    order: choice.Lists
+
+    def policy(self, rows: Rows) -> Policy:
+        keys, candidates = self.keys.of(rows.table), rows.candidates
+        if candidates is None:
+            return ranker(rows, self.spec, self.by_key.take(keys), self.scores, keys)
+        owners = choice.owners(candidates)
+        values = stored(self.order, keys[owners], candidates.indices)
+        known = ~np.isnan(values)
+        rows.table.refuse(
+            rows.options.candidates or "",
+            np.bincount(owners, known) == 0,
+            f"holds no action that {self.keys.source} ranks for that row.",
+        )
+        order = choice.lists(
+            owners[known], candidates.indices[known], values[known], candidates.shape
+        )
+        return ranker(rows, self.spec, Tabular(choose(order, self.spec)), self.scores, keys)
+
+
+def table_rule(
+    spec: PolicySpec, policy: Table, log: Table, catalogue: Vocabulary, options: Options
+) -> TableRule:
+    """Check a policy's table and lay it out. Of `log`, only the names of the columns count."""
+    action, n_actions = options.action, len(catalogue)
+    actions = catalogue.codes(policy, action)
+    values = {name: _values(policy, name, options.decimal) for name in value_columns(policy)}
+    shared = [column for column in key_columns(policy, action) if column in log.columns]
+    unmatched = [column for column in key_columns(policy, action) if column not in shared]
+    for column in unmatched:
+        if nearest(column, [name for name in log.header if fold(name) != fold(action)], 0.8):
+            raise ValueError(_not_in_log(policy, log, column))
+    keys, groups = Keys.learn(policy, shared)
+    fault = _repeated(policy, action, keys, groups * n_actions + actions)
+    if PROBABILITY in values:
+        fault = fault or _wrong_total(policy, keys, groups, values[PROBABILITY])
+    elif unmatched:
+        fault = fault or _hidden_key(policy, keys, groups, values.get(RANK))
+    if fault:
+        hint = f"{_not_in_log(policy, log, unmatched[0])} Without it: " if unmatched else ""
+        raise ValueError(hint + fault)
+    if unmatched:
+        policy.notices.append(
+            f"{policy.name}: ignored {listing(unmatched)}; {log.name} has no such column to match."
+        )
+    shape = int(groups.max()) + 1, n_actions
+
+    def by_key(matrix: choice.Lists) -> Policy:
+        return Tabular(matrix, rows=np.arange(shape[0]) if shared else None)
+
+    if PROBABILITY in values:
+        mass = values[PROBABILITY]
+        if not shared:
+            return TableRule(keys, by_key(np.bincount(actions, mass, minlength=n_actions)))
+        taken = mass > 0
+        matrix = choice.lists(groups[taken], actions[taken], mass[taken], shape)
+        return TableRule(keys, by_key(matrix))
+    _require_one_setting(spec, policy)
+    merits = {
+        name: choice.lists(groups, actions, preferred(-v if name == RANK else v, spec), shape)
+        for name, v in values.items()
+    }
+    scores = merits[SCORE if SCORE in merits else RANK]
+    order = scores if spec.top is None else merits.get(RANK, scores)
+    chosen = by_key(choose(order, spec))
+    return ScoresRule(keys, chosen, replace(spec, source=None), scores, order)
+
+
+def _values(policy: Table, column: str, decimal: str | None) -> Floats:
+    if column == PROBABILITY:
+        return probabilities(policy, column, decimal)
+    numbers = finite_numbers(policy, column, decimal, column)
+    if column == RANK:
+        # Tied items may share the mean of their ranks.
+        cause = "is not a rank, such as 1 for the best. If it is a score, name the column 'score'."
+        policy.refuse(column, (numbers < 0) | (numbers % 0.5 != 0), cause)
+    return numbers
+
+
+def _require_one_setting(spec: PolicySpec, policy: Table) -> None:
+    if (spec.top is None) == (spec.beta is None):
+        own = " For the behavior policy alone, use --behavior-top or --behavior-beta."
+        raise ValueError(
+            f"{policy.name} holds {value_columns(policy)[0]}s, not probabilities. Give "
+            f"{'either' if spec.top is None else 'only one of'} --top K, to be uniform over the K "
+            f"best, or --beta B, for a softmax.{own * (spec.is_behavior or spec.top is not None)}"
+        )
+
+
+def _not_in_log(policy: Table, log: Table, column: str) -> str:
+    return (
+        f"{policy.name}: column {quote(column)} is a key to match against the log, but "
+        + no_such_column(log.name, column, log.header)
+    )
+
+
+def _repeated(policy: Table, action: str, keys: Keys, pairs: Ints) -> str:
+    repeat = first_repeat(pairs)
+    if repeat is None:
+        return ""
+    again, first = repeat
+    return (
+        f"{policy.cell(action, again)}: {policy.value(action, again)} is listed twice"
+        f"{keys.describe(policy, again)}; it is also in {policy.row(first)}."
+    )
+
+
+def _wrong_total(policy: Table, keys: Keys, groups: Ints, probability: Floats) -> str:
+    totals = np.bincount(groups, weights=probability)[groups]
+    wrong = np.abs(totals - 1) > TOLERANCE
+    if not wrong.any():
+        return ""
+    first = int(wrong.argmax())
+    return (
+        f"{policy.name}, column {quote(PROBABILITY)}: the probabilities"
+        f"{keys.describe(policy, first)}, from {policy.row(first)}, sum to {totals[first]:.6g}, "
+        f"not 1 (within {TOLERANCE})."
+    )
+
+
+def _hidden_key(policy: Table, keys: Keys, groups: Ints, ranks: Floats | None) -> str:
+    """Scores have no total to show that a key is missing, but most ranks recur if one is."""
+    if ranks is None:
+        return ""
+    pairs = groups * len(ranks) + np.unique(ranks, return_inverse=True)[1]
+    repeat = first_repeat(pairs)
+    if repeat is None or 2 * len(np.unique(pairs)) > len(pairs):
+        return ""
+    again, first = repeat
+    return (
+        f"{policy.cell(RANK, again)}: {policy.value(RANK, again)} is given twice"
+        f"{keys.describe(policy, again)}; it is also in {policy.row(first)}."
+    )

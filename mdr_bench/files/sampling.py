@@ -1,0 +1,103 @@
+"""How the rows came to be in the log: in groups, with weights, and with propensities."""
+
+import re
+
+import numpy as np
+
+from mdr_bench.data.checks import PROPENSITY_TOLERANCE, Floats, Ints
+from mdr_bench.data.mixture import Mixture
+from mdr_bench.data.policy import Policy
+from mdr_bench.data.softmax import Softmax
+from mdr_bench.files.columns.numbers import finite_numbers
+from mdr_bench.files.formats.table import Table, fold, is_named, quote
+from mdr_bench.files.options import Options
+from mdr_bench.files.vocabulary import stable_codes
+
+#: Folded names of columns that identify whom, or which visit, a row is about.
+UNIT_NAMES = re.compile(
+    r"(.*[ _.-])?("
+    r"(user|visitor|visit|session|customer|shopper|household|patient|member|account|client|device"
+    r"|cookie|person|player|subscriber)[ _.-]?(id|key|uuid|guid|hash|no|number|pseudo_id)|uid)"
+    r"|user|username|visitor|visit|session|customer|shopper|household|patient|cookie"
+)
+#: Scores that checking a softmax logger here may cost. `evaluate` checks it as it sweeps.
+_CHECKED_SCORES = 1 << 26
+
+
+def groups_of(log: Table, options: Options) -> Ints | None:
+    """Return each row's group, under a number that it has in any block of the log."""
+    return None if options.group is None else stable_codes(log, options.group, "group")
+
+
+def weights_of(log: Table, options: Options) -> Floats | None:
+    """Return each row's weight."""
+    if options.weight is None:
+        return None
+    weights = finite_numbers(log, options.weight, options.decimal, "weight")
+    log.refuse(options.weight, weights <= 0, "is not a weight, which is 1 / the chance of a row.")
+    return weights
+
+
+def note_repeated_units(log: Table, options: Options) -> None:
+    """Say so if an evident user or visit column repeats, though no group is named."""
+    if options.group is not None:
+        return
+    found: dict[str, int] = {}
+    for column, cells in log.columns.items():
+        is_unit = UNIT_NAMES.fullmatch(fold(column)) and fold(column) != fold(options.action)
+        if is_unit and not cells.dtype.is_nested():
+            # Two values, such as new and returning, are kinds of user.
+            distinct = cells.drop_nulls().n_unique()
+            found |= {column: distinct} if 2 < distinct < cells.count() else {}
+    if found:
+        column = min(found, key=found.__getitem__)
+        log.notices.append(
+            f"{log.name}, column {quote(column)} repeats: {found[column]:,} values in "
+            f"{len(log):,} rows. Rows count as independent, so intervals may be too narrow. If "
+            f"rows that share a value are related, give --group {quote(column)}."
+        )
+
+
+def note_other_propensities(log: Table, options: Options) -> None:
+    """Point to a column that looks like the propensities, if none is in use."""
+    if options.propensity is None and options.propensity_column not in log.columns:
+        for name in filter(is_named, log.header):
+            if any(word in fold(name) for word in ("propens", "pscore")):
+                log.notices.append(
+                    f"{log.name} has no column 'propensity'. To use {quote(name)}, name it in "
+                    "--propensity."
+                )
+
+
+def propensities_of(
+    log: Table, actions: Ints, behavior: Policy | None, options: Options
+) -> Floats | None:
+    """Return the logged propensities, having checked the log against the policy that made it."""
+    column, logged = options.propensity_column, None
+    if column in log.columns:
+        logged = finite_numbers(log, column, options.decimal, "propensity")
+        log.refuse(column, (logged <= 0) | (logged > 1), "is not a propensity in (0, 1].")
+    if behavior is None:
+        return logged
+    parts = behavior.parts if isinstance(behavior, Mixture) else [behavior]
+    if any(isinstance(part, Softmax) for part in parts):
+        some = np.arange(0, len(log), 1 + len(log) // max(_CHECKED_SCORES // behavior.n_actions, 8))
+        expected = np.full(len(log), np.nan)
+        expected[some] = behavior.take(some).probability(actions[some])
+    else:
+        expected = np.asarray(behavior.probability(actions))
+    log.refuse(
+        options.action,
+        expected <= 0,
+        "has probability 0 under the behavior policy, which so cannot have made this log.",
+    )
+    if logged is not None:
+        wrong = np.abs(logged - expected) > PROPENSITY_TOLERANCE * expected
+        first = int(wrong.argmax())
+        log.refuse(
+            column,
+            wrong,
+            f"contradicts --behavior, which gives {log.value(options.action, first)} the "
+            f"probability {expected[first]:.6g} there, among {behavior.n_actions:,} actions.",
+        )
+    return logged
