@@ -1,0 +1,326 @@
+"""Policies that sum over a sample of the actions, so that their cost does not grow with A.
+
+docs/scaling.md says where the weights that they give are unbiased, and where only consistent.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Self, cast
+
+import numpy as np
+
+from mdr_bench.data import checks
+from mdr_bench.data.checks import PROPENSITY_TOLERANCE, Bools, Floats, Ints
+from mdr_bench.data.likelihoods import Likelihoods
+from mdr_bench.data.log import Log
+from mdr_bench.data.policy import ByAction, ByRow, EpsilonGreedy, Policy, Swept, Uniform
+from mdr_bench.data.proposals import Strata
+from mdr_bench.data.sampler import Sampler, Sums
+from mdr_bench.data.softmax import Softmax
+from mdr_bench.data.topk import TopK
+from mdr_bench.data.towers import TwoTower
+from mdr_bench.kernels.threads import blocks, for_each, serial_libraries
+
+#: Actions a row that an expectation averages. Each row has its own, so intervals see their noise.
+_AVERAGED = 16
+#: A softmax is peaked if uniform draws, at least `_FEW` of them, would leave its normaliser this
+#: relative variance. Fewer draws are noisy under any proposal, so they are no reason for an index.
+_PEAKED, _FEW = 0.02, 1024
+#: The index is no use if it leaves this much, and the policy is then summed exactly.
+_HOPELESS = 0.05
+#: Rows that are summed exactly, in one pass, to judge a proposal or the logged propensities.
+_PILOT_ROWS = 32
+#: Standard errors between a propensity and its estimate that call for such a pass. The error is
+#: itself an estimate, to be believed only while it is small.
+_SUSPICIOUS, _BELIEVABLE = 8, 0.05
+#: Rows whose weights are sampled a second time, to measure the noise.
+_REPEATED = 1024
+
+
+class Sampled(Policy):
+    """Stands in for `exact`. A logger counts the actions that it is asked about among its draws."""
+
+    def __init__(self, exact: Policy, sampler: Sampler, logger: bool) -> None:
+        self.exact, self.sampler, self.logger = exact, sampler, logger
+        self.n_actions, self.n_rows = exact.n_actions, exact.n_rows
+        #: The arguments and the result of the first sweep, for `sampling_noise`.
+        self.first: tuple[Ints, Likelihoods | None, Swept] | None = None
+
+    def sweep(self, actions: Ints, likelihoods: Likelihoods | None) -> Swept:
+        marginals: Floats = np.empty((len(actions), 0))
+        if likelihoods is not None:
+            marginals = self._marginals(likelihoods, actions if self.logger else None)
+        swept = Swept(self.lookup(actions), marginals)
+        self.first = self.first or (actions, likelihoods, swept)
+        return swept
+
+    def marginals(self, likelihoods: Likelihoods) -> Floats:
+        return self._marginals(likelihoods, None)
+
+    def _marginals(self, likelihoods: Likelihoods, own: Ints | None) -> Floats:
+        marginals = self._estimate(likelihoods, own)
+        if not likelihoods.fixed and len(rare := self.sampler.rare(likelihoods)):
+            marginals[rare] = self.exact.take(rare).marginals(likelihoods.take(rare))
+        return marginals
+
+    @abstractmethod
+    def _estimate(self, likelihoods: Likelihoods, own: Ints | None) -> Floats:
+        """Return the marginals, from draws that include `own` if it is given."""
+
+    def again(self, rows: Ints) -> "Sampled":
+        """Return the policy of some rows, with everything that was sampled sampled anew."""
+        return self.take(rows)
+
+    def take(self, rows: Ints) -> Self:
+        exact, sampler = self.exact.take(rows), self.sampler.take(rows)
+        policy = self.replaced(exact=exact, sampler=sampler, n_rows=exact.n_rows, first=None)
+        return policy.replaced(queries=exact.queries) if isinstance(exact, TwoTower) else policy
+
+    def supports(self, actions: Ints) -> Bools:
+        return self.exact.supports(actions)
+
+    def log_odds(self, actions: Ints) -> Floats:
+        return self.exact.log_odds(actions)
+
+    def ranker_scores(self, actions: Ints) -> Floats | None:
+        return self.exact.ranker_scores(actions)
+
+    @property
+    def full_support(self) -> bool:
+        return self.exact.full_support
+
+    def dense(self, n_rows: int) -> Floats:
+        return self.exact.dense(n_rows)
+
+
+class SampledMixture(Sampled):
+    """A few chosen actions a row, summed exactly, and a uniform share, which is sampled."""
+
+    def __init__(self, exact: Policy, sampler: Sampler, logger: bool, epsilon: float) -> None:
+        super().__init__(exact, sampler, logger)
+        self.epsilon = epsilon
+
+    @property
+    def _chosen(self) -> Policy:
+        return self.exact.replaced(epsilon=0.0)
+
+    def lookup(self, actions: Ints) -> Floats:
+        return self.exact.lookup(actions)
+
+    def _estimate(self, likelihoods: Likelihoods, own: Ints | None) -> Floats:
+        if likelihoods.fixed:
+            # Listing a category's actions to draw from would cost more than counting them.
+            return self.exact.marginals(likelihoods)
+        if own is not None:
+            # The own action counts as a draw only as often as the uniform share produced it.
+            rng = self.sampler.rng("own")
+            explored = rng.random(len(own)) * self.lookup(own) <= self.epsilon / self.n_actions
+            own = np.where(explored, own, rng.integers(self.n_actions, size=len(own)))
+        explore: Floats = np.exp2(self.sampler.log_sums(likelihoods, own)[:, 1:]) / self.n_actions
+        if self.epsilon == 1:
+            return explore
+        return self.epsilon * explore + (1 - self.epsilon) * self._chosen.marginals(likelihoods)
+
+    def expectation(self, values: ByAction) -> ByRow:
+        exploit = self._chosen.expectation(values) if self.epsilon < 1 else None
+
+        def expect(rows: Ints) -> Floats:
+            rng = self.sampler.take(rows).rng("draws")
+            actions = rng.integers(self.n_actions, size=(len(rows), _AVERAGED))
+            explore = self.epsilon * _averages(values, actions)
+            return explore if exploit is None else explore + (1 - self.epsilon) * exploit(rows)
+
+        return expect
+
+    def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+        return self.exact.draw(n_rows, draws, rng)
+
+
+class SampledTopK(SampledMixture, TwoTower):  # type: ignore[misc]
+    """A `TopK`, whose towers stay in reach."""
+
+    def __init__(self, exact: TopK, sampler: Sampler, logger: bool) -> None:
+        super().__init__(exact, sampler, logger, exact.epsilon)
+        self.queries, self.keys, self.score_bound = exact.queries, exact.keys, exact.score_bound
+
+
+class SampledSoftmax(Sampled, TwoTower):  # type: ignore[misc]
+    """A softmax whose normaliser comes from logged propensities, or else from draws of its own."""
+
+    def __init__(
+        self, exact: Softmax, sampler: Sampler, logger: bool, log: Log, estimated: Sums
+    ) -> None:
+        super().__init__(exact, sampler, logger)
+        self.queries, self.keys, self.score_bound = exact.queries, exact.keys, exact.score_bound
+        self.beta, self.known = exact.beta, log.action
+        self.from_log = logger and log.propensity is not None
+        #: log₂ of each row's total mass.
+        self.normaliser: Floats = estimated.logs[:, 0]
+        if logger and log.propensity is not None:
+            self.normaliser = sampler.log_mass(log.action) - np.log2(log.propensity)
+
+    def lookup(self, actions: Ints) -> Floats:
+        # An action that the draws missed may outweigh their whole estimate.
+        return np.exp2(np.minimum(self.sampler.log_mass(actions) - self.normaliser, 0))
+
+    def _estimate(self, likelihoods: Likelihoods, own: Ints | None) -> Floats:
+        logs = self.sampler.log_sums(likelihoods, own)
+        # A logger's normaliser must be independent of the sum. A target's is better if it is not.
+        total = self.normaliser if self.logger or likelihoods.fixed else logs[:, 0]
+        marginals: Floats = np.exp2(np.minimum(logs[:, 1:] - total[:, None], 1000))
+        return marginals
+
+    def take(self, rows: Ints) -> Self:
+        policy = super().take(rows)
+        policy.normaliser, policy.known = self.normaliser[rows], self.known[rows]
+        return policy
+
+    def again(self, rows: Ints) -> Sampled:
+        policy = self.take(rows)
+        if not self.from_log:
+            policy.normaliser = policy.sampler.log_normaliser(policy.known).logs[:, 0]
+        return policy
+
+    def expectation(self, values: ByAction) -> ByRow:
+        def expect(rows: Ints) -> Floats:
+            sampler = self.sampler.take(rows)
+            return _averages(values, sampler.draw(len(rows), _AVERAGED, sampler.rng("draws")))
+
+        return expect
+
+    def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+        return self.sampler.draw(n_rows, draws, rng)
+
+
+def with_draws(
+    target: Policy, behavior: Policy | None, log: Log, draws: int, rng: np.random.Generator
+) -> tuple[Policy, Policy | None]:
+    """Return the policies of `log`, with a sample of `draws` actions in place of each long sum.
+
+    A policy that gains nothing by it comes back as it is: a table, a function, a deterministic
+    policy, a softmax that lacks some actions, and any with at most `draws` actions.
+    """
+    draws, (first, second) = checks.whole("draws", draws, 2), rng.integers(2**63, size=2).tolist()
+    with serial_libraries():
+        target = _sampled(target, log, Sampler(target.n_actions, draws, first), False)
+        if behavior is not None:
+            behavior = _sampled(behavior, log, Sampler(target.n_actions, draws, second), True)
+    return target, behavior
+
+
+def _sampled(policy: Policy, log: Log, sampler: Sampler, logger: bool) -> Policy:
+    if policy.n_actions <= sampler.draws or not policy.full_support:
+        return policy
+    if isinstance(policy, Softmax):
+        return _sampled_softmax(policy, log, sampler, logger)
+    if type(policy) is TopK and policy.epsilon:
+        return SampledTopK(policy, sampler, logger)
+    if type(policy) is EpsilonGreedy:
+        return SampledMixture(policy, sampler, logger, policy.epsilon)
+    return SampledMixture(policy, sampler, logger, 1.0) if type(policy) is Uniform else policy
+
+
+def _sampled_softmax(policy: Softmax, log: Log, sampler: Sampler, logger: bool) -> Policy:
+    """Choose each row's proposal: uniform, or from an index. If neither will do, do not sample."""
+    queries = policy.beta * np.asarray(policy.queries, np.float64)
+    sampler = replace(sampler, queries=queries, keys=policy.keys)
+    estimated, rng = sampler.log_normaliser(log.action), sampler.rng("pilot")
+    pilot = np.sort(rng.choice(len(log), min(_PILOT_ROWS, len(log)), replace=False))
+    if not isinstance(policy.keys, np.ndarray):  # Generated keys cannot be indexed.
+        peaked = np.zeros(len(log), bool)
+    elif logger:
+        # Each row is judged by the other half, so that its proposal is blind to its own action.
+        noise = _uniform_noise(sampler, log.action, estimated)
+        halves = np.array([half.sum() > _PEAKED * len(half) for half in (noise[1::2], noise[::2])])
+        peaked = halves[np.arange(len(log)) % 2]
+    else:
+        actions = policy.take(pilot).draw(len(pilot), _AVERAGED, rng).ravel()
+        witnesses = sampler.take(pilot.repeat(_AVERAGED))
+        noise = _uniform_noise(witnesses, actions, witnesses.log_normaliser(actions))
+        peaked = np.full(len(log), noise.mean() > _PEAKED)
+    if peaked.any():
+        sampler = replace(sampler, strata=Strata(queries, policy.keys), peaked=peaked)
+        trial = replace(sampler.take(pilot), draws=max(sampler.draws, _FEW))
+        trial = replace(trial, peaked=np.ones(len(pilot), bool))
+        found = trial.log_normaliser(np.zeros(len(pilot), np.int64)).logs[:, 0] * math.log(2)
+        exact = cast(Softmax, policy.take(pilot)).log_normaliser()
+        if np.mean((found - exact) ** 2) > _HOPELESS:
+            return policy
+        if not logger or log.propensity is None:
+            estimated = sampler.log_normaliser(log.action)
+    sampled = SampledSoftmax(policy, sampler, logger, log, estimated)
+    if logger and log.propensity is not None:
+        gap = np.abs(sampled.normaliser - estimated.logs[:, 0]) * math.log(2)
+        error = np.sqrt(estimated.variance)
+        odd = (error < _BELIEVABLE) & (gap > PROPENSITY_TOLERANCE + _SUSPICIOUS * error)
+        worst = np.flatnonzero(odd)[np.argsort(-gap[odd])[:_PILOT_ROWS]]
+        _check_propensities(policy, log, np.union1d(worst, pilot) if peaked.any() else worst)
+    return sampled
+
+
+def _uniform_noise(sampler: Sampler, actions: Ints, estimated: Sums) -> Floats:
+    """Return terms whose mean is the relative variance of a uniform sample's total, up to 1.
+
+    That is Σ_a A π(a)² / m: the mean of A π(a) / m over `actions` that the policy itself drew.
+    """
+    probability = np.exp2(sampler.log_mass(actions) - estimated.logs[:, 0])
+    noise: Floats = np.minimum(sampler.n_actions * probability / max(sampler.draws, _FEW), 1)
+    return noise
+
+
+def _check_propensities(policy: Policy, log: Log, rows: Ints) -> None:
+    """Compare the propensities of a few rows with exact sums."""
+    if len(rows) and log.propensity is not None:
+        exact = log.propensity.copy()
+        exact[rows] = policy.take(rows).lookup(log.action[rows])
+        differs = np.abs(log.propensity - exact) > PROPENSITY_TOLERANCE * exact
+        cause = f"but behavior gives that action probability {exact[np.argmax(differs)]:.6g}"
+        checks.reject("log.propensity", log.propensity, differs, cause)
+
+
+def _averages(values: ByAction, actions: Ints) -> Floats:
+    def average(block: slice) -> Floats:
+        each = values(actions[block].ravel())
+        means: Floats = each.reshape(-1, actions.shape[1], each.shape[1]).mean(axis=1)
+        return means
+
+    return np.concatenate(for_each(average, blocks(len(actions), 256)))
+
+
+def sampling_noise(target: Policy, behavior: Policy | None) -> float | None:
+    """Return the share by which sampling raised the second moment of the log's weights.
+
+    These are the marginal weights, or without an embedding the action weights, of the policies'
+    first sweep. Rows are picked in proportion to their squared weight and sampled again, without
+    the logged action, so that a sum which that action dominates shows as noisy. The result is at
+    most 2, and understates anything above about 0.3. It is None if nothing was sampled.
+    """
+    policies = [target] if behavior is None else [target, behavior]
+    sampled = [p for p in policies if isinstance(p, Sampled) and p.first is not None]
+    if not sampled or sampled[0].first is None:
+        return None
+    actions, likelihoods, _ = sampled[0].first
+
+    def log_term(swept: Swept) -> Floats:
+        terms = swept.probability if likelihoods is None else swept.marginals[:, -1]
+        return np.log(np.maximum(terms, 1e-300))
+
+    first = [
+        log_term(
+            p.first[2] if isinstance(p, Sampled) and p.first else p.sweep(actions, likelihoods)
+        )
+        for p in policies
+    ]
+    log_weights = first[0] - sum(first[1:])
+    squares = np.exp(2 * (log_weights - log_weights.max()))
+    counts = sampled[0].sampler.rng("pilot", 1).multinomial(_REPEATED, squares / squares.sum())
+    rows = np.flatnonzero(counts)
+    change = np.zeros(len(rows))
+    for policy, before, sign in zip(policies, first, (1, -1), strict=False):
+        if isinstance(policy, Sampled):
+            part = policy.again(rows)
+            marginals = part.marginals(likelihoods.take(rows)) if likelihoods else np.empty(0)
+            change += sign * (log_term(Swept(part.lookup(actions[rows]), marginals)) - before[rows])
+    # Half the squared difference of the two weights, over the square of their mean.
+    return float(np.average(2 * np.tanh(change / 2) ** 2, weights=counts[rows]))

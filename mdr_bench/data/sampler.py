@@ -1,0 +1,212 @@
+"""Sums of mass × likelihood over all actions, estimated from a proposal's draws."""
+
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mdr_bench.data.checks import Bools, Floats, Ints
+from mdr_bench.data.likelihoods import Likelihoods
+from mdr_bench.data.proposals import Batch, Draws, Groups, Strata, uniform_batches
+from mdr_bench.kernels.jit import Array
+from mdr_bench.kernels.sampled import resample, sampled_sums
+from mdr_bench.kernels.threads import blocks, for_each, serial_libraries
+
+#: Each use of a seed has a stream of its own, so that the estimates of one row are independent.
+_USES = ("normaliser", "marginals", "draws", "zeros", "rows", "own", "pilot")
+#: Scores, and entries of gathered keys, that are worked on at a time.
+_CACHED = 1 << 17
+#: A sample is trusted to meet an embedding if this many draws are expected to; a pilot has at
+#: least `_PILOT` draws to judge that by.
+_ENOUGH, _PILOT = 64, 256
+
+
+class Sums(NamedTuple):
+    """Estimated sums of each row."""
+
+    logs: Floats  # (n, 1 + d): log₂ of the total mass, then of mass × likelihood at each level
+    variance: Floats  # (n,): a bound on the relative variance of the total, as the draws show it
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """The masses exp(queries[i] · keys[a]), or equal ones without `keys`, and how to draw."""
+
+    n_actions: int
+    draws: int
+    seed: int
+    queries: Floats | None = None
+    keys: Floats | None = None
+    strata: Strata | None = None
+    #: The rows that draw from `strata`; the others draw uniformly.
+    peaked: Bools | None = None
+
+    def rng(self, use: str, *keys: int) -> np.random.Generator:
+        """Return the random numbers for one purpose."""
+        return np.random.default_rng([self.seed, _USES.index(use), *keys])
+
+    def take(self, rows: Ints) -> "Sampler":
+        """Return the sampler of some rows, which has random numbers of its own."""
+        seed = self.rng("rows", zlib.crc32(np.ascontiguousarray(rows).data)).integers(2**63)
+        queries = None if self.queries is None else self.queries[rows]
+        peaked = None if self.peaked is None else self.peaked[rows]
+        return replace(self, seed=int(seed), queries=queries, peaked=peaked)
+
+    def log_mass(self, actions: Ints) -> Floats:
+        """Return log₂ of the mass of one action a row."""
+        with serial_libraries():
+            return self._scores(np.arange(len(actions)), self._keys(actions[:, None]), 1)[:, 0]
+
+    def log_normaliser(self, known: Ints) -> Sums:
+        """Estimate the total mass without bias: action ``known[i]`` exactly, the rest by draws."""
+        n_rows, no_table = len(known), np.zeros((0, 0))
+        logs, variance = np.empty((n_rows, 1)), np.empty(n_rows)
+
+        def add(draws: Draws, _: np.random.Generator) -> None:
+            for part, scores in self._scored(draws):
+                scores[part.actions == known[part.rows, None]] = -np.inf
+                index = np.zeros((len(scores), 0), np.int64)
+                found = sampled_sums(scores, part.log_weights, no_table, index)
+                logs[part.rows], variance[part.rows] = found
+
+        self._run(add, n_rows, None, None, ("normaliser",))
+        return Sums(np.logaddexp2(logs, self.log_mass(known)[:, None]), variance)
+
+    def log_sums(self, likelihoods: Likelihoods, own: Ints | None) -> Floats:
+        """Return `Sums.logs`, with action ``own[i]`` among row i's draws if it is given.
+
+        For fixed categories the total is not estimated, and is NaN.
+        """
+        n_rows, depth = likelihoods.index.shape
+        logs = np.full((n_rows, 1 + depth), np.nan)
+        if not likelihoods.fixed:
+            return self._log_sums(likelihoods, own, None, 0)
+        for level in range(depth - 1 if likelihoods.last_only else 0, depth):
+            one = Likelihoods(likelihoods.table[level, None], likelihoods.index[:, level, None])
+            groups = Groups(one.table[0], one.index[:, 0])
+            logs[:, 1 + level] = self._log_sums(one, own, groups, level)[:, 1]
+        return logs
+
+    def _log_sums(
+        self, likelihoods: Likelihoods, own: Ints | None, groups: Groups | None, level: int
+    ) -> Floats:
+        n_rows, depth = likelihoods.index.shape
+        logs, own_weights = np.empty((n_rows, 1 + depth)), np.empty(n_rows)
+
+        def add(draws: Draws, _: np.random.Generator) -> None:
+            own_weights[draws.rows] = draws.own_weights
+            logs[draws.rows] = self.sums_over(draws, likelihoods)
+
+        self._run(add, n_rows, groups, own, ("marginals", level))
+        return logs if own is None else self.with_own(logs, likelihoods, own, own_weights)
+
+    def sums_over(self, draws: Draws, likelihoods: Likelihoods) -> Floats:
+        """Return log₂ of the weighted sums over some draws. Fixed ones lie in the row's group."""
+        index, actions = likelihoods.index[draws.rows], draws.actions
+        table: Array
+        if likelihoods.fixed:
+            table, index = np.ones((1, actions.shape[1])), np.zeros_like(index)
+        elif len(actions) == 1:
+            used, places = np.unique(index, return_inverse=True)
+            table, index = likelihoods.table[used[:, None], actions], places.reshape(index.shape)
+        else:
+            table = likelihoods.table[index[:, :, None], actions[:, None]].reshape(index.size, -1)
+            index = np.arange(index.size).reshape(index.shape)
+        table, logs, start = np.ascontiguousarray(table, np.float64), [], 0
+        for part, scores in self._scored(draws):
+            own_index, start = index[start : start + len(part.rows)], start + len(part.rows)
+            logs.append(sampled_sums(scores, part.log_weights, table, own_index)[0])
+        return np.concatenate(logs)
+
+    def with_own(
+        self, logs: Floats, likelihoods: Likelihoods, own: Ints, weights: Floats
+    ) -> Floats:
+        """Add to the sums over the other draws the term of each row's own action."""
+        terms = weights[:, None] * np.column_stack([np.ones(len(own)), likelihoods.at(own)])
+        with np.errstate(divide="ignore"):
+            total: Floats = np.logaddexp2(logs, np.log2(terms) + self.log_mass(own)[:, None])
+        return total
+
+    def rare(self, likelihoods: Likelihoods) -> Ints:
+        """Return the rows whose embedding so few actions can give that a sample might miss it."""
+        (n_rows, _), count = likelihoods.index.shape, max(self.draws, _PILOT)
+        pilot = self.rng("zeros").integers(self.n_actions, size=count)
+        rare = np.zeros(n_rows, bool)
+        for block in blocks(n_rows, n_rows if len(likelihoods.table) <= _PILOT else _PILOT):
+            index = likelihoods.index[block]
+            used, places = np.unique(index, return_inverse=True)
+            possible = likelihoods.table[used[:, None], pilot] > 0
+            for part in [] if possible.all() else blocks(len(index), _PILOT):
+                met = possible[places.reshape(index.shape)[part]].all(axis=1).sum(axis=1)
+                rare[block][part] = (met < count) & (met * self.draws < _ENOUGH * count)
+        return np.flatnonzero(rare)
+
+    def draw(self, n_rows: int, count: int, rng: np.random.Generator) -> Ints:
+        """Pick (n_rows, count) actions from each row's draws, in proportion to their masses."""
+        out = np.empty((n_rows, count), np.int64)
+
+        def pick(draws: Draws, rng: np.random.Generator) -> None:
+            for part, scores in self._scored(draws):
+                places = resample(scores, part.log_weights, rng.random((len(scores), count)))
+                out[part.rows] = np.take_along_axis(part.actions, places, axis=1)
+
+        self._run(pick, n_rows, None, None, ("draws", int(rng.integers(2**63))))
+        return out
+
+    def _run(
+        self,
+        work: Callable[[Draws, np.random.Generator], None],
+        n_rows: int,
+        groups: Groups | None,
+        own: Ints | None,
+        use: tuple[str] | tuple[str, int],
+    ) -> None:
+        """Hand `work` every batch of draws."""
+        peaked = np.zeros(n_rows, bool) if self.peaked is None else self.peaked
+
+        def run(number: int) -> None:
+            rng = self.rng(*use, number)
+            work(batches[number](rng), rng)
+
+        with serial_libraries():
+            batches: list[Batch] = []
+            if len(rows := np.flatnonzero(~peaked)):
+                batches += uniform_batches(
+                    rows, self.n_actions, self.draws, groups, own is not None
+                )
+            if peaked.any() and self.strata is not None and self.queries is not None:
+                rows = np.flatnonzero(peaked)
+                batches += self.strata.batches(rows, self.queries, self.draws, groups, own)
+            for_each(run, range(len(batches)))
+
+    def _scored(self, draws: Draws) -> Iterator[tuple[Draws, Floats]]:
+        """Yield the draws of a few rows at a time, with log₂ of their masses."""
+        rows, actions, log_weights, own_weights = draws
+        width = actions.shape[1]
+        if self.keys is None:
+            yield draws, np.zeros(actions.shape)
+        elif len(actions) == 1:
+            keys = self._keys(actions)
+            for block in blocks(len(rows), max(_CACHED // width, self.keys.shape[1])):
+                yield draws._replace(rows=rows[block]), self._scores(rows[block], keys, width)
+        else:
+            for s in blocks(len(rows), _CACHED // (width * self.keys.shape[1])):
+                part = Draws(rows[s], actions[s], log_weights[s], own_weights[s])
+                yield part, self._scores(rows[s], self._keys(actions[s]), width)
+
+    def _keys(self, actions: Ints) -> Floats | None:
+        if self.keys is None:
+            return None
+        return self.keys.take(actions, axis=0).astype(np.float64, copy=False)
+
+    def _scores(self, rows: Ints, keys: Floats | None, width: int) -> Floats:
+        if self.queries is None or keys is None:
+            return np.zeros((len(rows), width))
+        queries = self.queries[rows] / math.log(2)
+        scores: Floats = (
+            queries @ keys[0].T if len(keys) == 1 else (keys @ queries[..., None])[..., 0]
+        )
+        return scores

@@ -1,0 +1,212 @@
+"""A k-d tree of keys, which finds where a softmax's mass lies and which key scores highest.
+
+Node v holds ``members[links[v, START]:links[v, STOP]]``. Its children are ``links[v, CHILD]`` and
+the node after that; a leaf has 0 there. A node is cut through the middle of its widest side, which
+soon sets outlying keys apart: they are the ones that a peaked softmax favours.
+"""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+
+from mdr_bench.kernels.hashing import uniform
+from mdr_bench.kernels.jit import Array, helper, kernel
+from mdr_bench.kernels.threads import checkpoint
+
+START, STOP, CHILD = range(3)
+MEAN, VARIANCE, LOW, HIGH = range(4)
+_LEAF = 32
+#: Keys that one call of the build may visit, so that Ctrl-C is not kept waiting.
+_VISITS = 1 << 22
+#: The share of a row's draws that each of these gets: one for every cell, and cells by their size.
+#: The rest go by estimated mass. The first two bound the harm of a poor estimate.
+_BY_CELL, _BY_SIZE = 1 / 8, 1 / 4
+
+
+class Tree(NamedTuple):
+    """The nodes, roots first, and the keys in their order."""
+
+    points: Array  # (A, rank)
+    members: Array  # (A,), the action of each point
+    links: Array  # (nodes, 3)
+    shapes: Array  # (nodes, 4, rank)
+
+
+@helper
+def _describe(points: Array, start: int, stop: int, shape: Array, sums: Array) -> int:
+    """Fill in a node's shape, and return its widest side."""
+    rank, widest = points.shape[1], 0
+    for k in range(rank):
+        shape[LOW, k] = shape[HIGH, k] = points[start, k]
+        sums[0, k] = sums[1, k] = 0.0
+    for a in range(start, stop):
+        for k in range(rank):
+            value = points[a, k]
+            offset = value - points[start, k]
+            sums[0, k] += offset
+            sums[1, k] += offset * offset
+            shape[LOW, k], shape[HIGH, k] = min(shape[LOW, k], value), max(shape[HIGH, k], value)
+    for k in range(rank):
+        mean = sums[0, k] / (stop - start)
+        shape[MEAN, k] = points[start, k] + mean
+        shape[VARIANCE, k] = max(sums[1, k] / (stop - start) - mean * mean, 0.0)
+        if shape[HIGH, k] - shape[LOW, k] > shape[HIGH, widest] - shape[LOW, widest]:
+            widest = k
+    return widest
+
+
+@kernel
+def _grow(tree: Tree, node: int, count: int) -> tuple[int, int]:
+    points, members, links, shapes = tree
+    sums, visits = np.empty((2, points.shape[1])), 0
+    while node < count and visits < _VISITS:
+        start, stop = links[node, START], links[node, STOP]
+        side = _describe(points, start, stop, shapes[node], sums)
+        if stop - start > _LEAF and count + 2 <= len(links):
+            cut, middle = (shapes[node, LOW, side] + shapes[node, HIGH, side]) / 2, start
+            for a in range(start, stop):
+                below = points[a, side] < cut
+                members[a], members[middle] = members[middle], members[a]
+                for k in range(points.shape[1]):
+                    points[a, k], points[middle, k] = points[middle, k], points[a, k]
+                middle += below
+            if start < middle < stop:
+                links[node, CHILD] = count
+                links[count, START], links[count, STOP] = start, middle
+                links[count + 1, START], links[count + 1, STOP] = middle, stop
+                count += 2
+        node, visits = node + 1, visits + stop - start
+    return node, count
+
+
+def build_tree(points: Array, members: Array, bounds: Array) -> Tree:
+    """Sort `points` and `members`, in place, under a root for each run between `bounds`."""
+    count = len(bounds) - 1
+    links = np.zeros((count + 6 * len(points) // _LEAF, 3), np.int64)
+    links[:count, START], links[:count, STOP] = bounds[:-1], bounds[1:]
+    shapes = np.empty((len(links), 4, points.shape[1]), points.dtype)
+    tree, node = Tree(points, members, links, shapes), 0
+    while node < count:
+        checkpoint()
+        node, count = _grow(tree, node, count)
+    return Tree(points, members, links[:count], shapes[:count])
+
+
+@helper
+def _log_mass(tree: Tree, node: int, query: Array) -> float:
+    """Estimate log Σ exp(query · key) over a node, as if its scores were Gaussian."""
+    mean = variance = 0.0
+    for k in range(len(query)):
+        mean += query[k] * tree.shapes[node, MEAN, k]
+        variance += query[k] ** 2 * tree.shapes[node, VARIANCE, k]
+    log_size = np.log(tree.links[node, STOP] - tree.links[node, START])
+    if variance < 2 * log_size:
+        return float(mean + log_size + variance / 2)
+    # So few keys do not reach the tail that would dominate: the best of them is all that counts.
+    return float(mean + np.sqrt(2 * log_size * variance))
+
+
+@helper
+def _cells(tree: Tree, root: int, query: Array, most: int) -> list[tuple[float, int]]:
+    """Split the heaviest node until there are `most`. Return (-log mass, node) for each."""
+    heap = [(-_log_mass(tree, root, query), root)]
+    leaves = heap[:0]
+    while len(heap) and len(heap) + len(leaves) < most:
+        cell = heapq.heappop(heap)
+        child = tree.links[cell[1], CHILD]
+        if child:
+            heapq.heappush(heap, (-_log_mass(tree, child, query), child))
+            heapq.heappush(heap, (-_log_mass(tree, child + 1, query), child + 1))
+        else:
+            leaves.append(cell)
+    return leaves + heap
+
+
+@helper
+def _allot(masses: Array, sizes: Array, draws: int) -> Array:
+    """Share out at most `draws`. A cell gets at least one, and no more than it has actions."""
+    share = _BY_SIZE * draws / sizes.sum()
+    counts: Array = np.minimum(1 + (sizes * share).astype(np.int64), sizes)
+    # What a cell cannot use, being summed whole, goes to the others.
+    spare, rate, filled = draws - counts.sum(), 0.0, True
+    while filled:
+        mass, filled = 1e-300, False
+        for c in range(len(sizes)):
+            mass += masses[c] if counts[c] < sizes[c] else 0.0
+        rate = spare / mass
+        for c in range(len(sizes)):
+            if counts[c] < sizes[c] and rate * masses[c] >= sizes[c] - counts[c]:
+                spare -= sizes[c] - counts[c]
+                counts[c], filled = sizes[c], True
+    for c in range(len(sizes)):
+        counts[c] += int(rate * masses[c]) if counts[c] < sizes[c] else 0
+    return counts
+
+
+@kernel
+def stratify(
+    tree: Tree,
+    roots: Array,
+    queries: Array,
+    seeds: Array,
+    own: Array,
+    actions: Array,
+    log_weights: Array,
+    own_weights: Array,
+) -> None:
+    """Draw each row's `actions` cell by cell, each with log₂ of how many it stands for.
+
+    A cell with as many draws as actions is listed whole. Otherwise, if it holds place ``own[i]``
+    of the members, that action takes the place of one draw, whose weight goes to `own_weights`.
+    """
+    draws = actions.shape[1]
+    for i in range(len(queries)):
+        cells = _cells(tree, roots[i], queries[i], int(_BY_CELL * draws))
+        masses, sizes = np.empty(len(cells)), np.empty(len(cells), np.int64)
+        for c, (cost, node) in enumerate(cells):
+            masses[c], sizes[c] = -cost, tree.links[node, STOP] - tree.links[node, START]
+        counts, j = _allot(np.exp(masses - masses.max()), sizes, draws), 0
+        for c, (_, node) in enumerate(cells):
+            start, size, count = tree.links[node, START], sizes[c], counts[c]
+            log_weight, listed = np.log2(size / count), count == size
+            if not listed and start <= own[i] < start + size:
+                own_weights[i], count = size / count, count - 1
+            for draw in range(count):
+                place = draw if listed else int(uniform(seeds[i], j) * size)
+                actions[i, j], log_weights[i, j] = tree.members[start + place], log_weight
+                j += 1
+        for unused in range(j, draws):
+            actions[i, unused], log_weights[i, unused] = 0, -np.inf
+
+
+@helper
+def _ceiling(tree: Tree, node: int, query: Array) -> float:
+    score = 0.0
+    for k in range(len(query)):
+        score += max(query[k] * tree.shapes[node, LOW, k], query[k] * tree.shapes[node, HIGH, k])
+    return score
+
+
+@kernel
+def highest(tree: Tree, queries: Array, actions: Array, scores: Array) -> None:
+    """Find each query's best member, and its score, passing over nodes that cannot hold it."""
+    for i in range(len(queries)):
+        query, best, waiting = queries[i], -np.inf, [(np.inf, 0)]
+        while len(waiting):
+            ceiling, node = waiting.pop()
+            if ceiling <= best:
+                continue
+            if child := tree.links[node, CHILD]:
+                left = _ceiling(tree, child, query), child
+                right = _ceiling(tree, child + 1, query), child + 1
+                waiting.append(left if left[0] < right[0] else right)
+                waiting.append(right if left[0] < right[0] else left)
+                continue
+            for a in range(tree.links[node, START], tree.links[node, STOP]):
+                score = 0.0
+                for k in range(len(query)):
+                    score += query[k] * tree.points[a, k]
+                if score > best:
+                    best, actions[i] = score, tree.members[a]
+        scores[i] = best
