@@ -65,7 +65,8 @@ def run(
         str | None,
         typer.Option(
             metavar="KEY",
-            help="For labels: sweep n_samples, beta, epsilon, context_dims, clusters or seed.",
+            help="For labels: sweep n_samples, beta, epsilon, target_beta, context_dims, "
+            "clusters or seed.",
             show_default="n_samples",
         ),
     ] = None,

@@ -65,9 +65,8 @@ def plan_studies(
     """Return the one study that is named, or all eleven."""
     named = [name for name in WORLDS if name != DEFAULT_WORLD]
     if study in named:
-        sweeps = {
-            study if sweep in (None, "n_samples") else f"{study}_{sweep}": sweep or "n_samples"
-        }
+        sweep = sweep or "n_samples"
+        sweeps = {study if sweep == "n_samples" else f"{study}_{sweep}": sweep}
         world = WorldSpec.of(study, **data_arguments(data, labels))
     else:
         if study not in (known := [*STUDIES, "all", *named, *WORLDS[DEFAULT_WORLD].settings()]):

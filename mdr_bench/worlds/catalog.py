@@ -65,6 +65,7 @@ def _label_sweeps(fixed: Mapping[str, Any]) -> Sweeps:
     return {
         "n_samples": (1000, 3000, 10_000, 30_000),
         "beta": (-1, -0.5, 0, 0.5, 1),
+        "target_beta": (0.5, 1, 2, 4),
         "epsilon": _EPSILONS,
         "seed": _SEEDS,
     }
@@ -122,9 +123,7 @@ class WorldSpec:
             )
         world = self.build()
         if self.digest and (dataset := world.dataset) and dataset.digest != self.digest:
-            raise ValueError(
-                f"a worker read other data from {dataset.name} than the run began with"
-            )
+            raise ValueError(f"a worker read other data from {dataset.name} than was planned on")
         return world
 
 

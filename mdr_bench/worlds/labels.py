@@ -1,14 +1,14 @@
 """A bandit made of labelled data: an action is a label, and pays 1 if the row has it."""
 
-import math
 import os
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
+from scipy.special import softmax
 from sklearn.decomposition import PCA
 
 from mdr_bench.data import checks
@@ -16,8 +16,8 @@ from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.embedding import Embedding
 from mdr_bench.data.log import Log
 from mdr_bench.data.memory import require_memory
-from mdr_bench.data.policy import EpsilonGreedy
 from mdr_bench.data.softmax import Softmax
+from mdr_bench.data.topk import TopK
 from mdr_bench.kernels.threads import blocks, serial_libraries
 from mdr_bench.worlds.labels_data import LabelledData, read_labelled
 from mdr_bench.worlds.sample import Sample
@@ -31,14 +31,18 @@ _PRIOR_ROWS = 10.0
 
 @dataclass(frozen=True, eq=False)
 class _Tables:
-    """What was learned. Arrays by row cover the pool, which is the rows not learned from."""
+    """What was learned. Arrays by row cover the pool, which is the rows not learned from.
+
+    The target ranks by `design` · `ranker`, and the behavior policy by `queries` · `keys`.
+    """
 
     pool: Ints
     context: Floats
     labels: Any
     queries: Floats
     keys: Floats
-    greedy: Ints
+    design: Floats
+    ranker: Floats
     action_features: Floats
     embedding: Embedding
 
@@ -62,6 +66,9 @@ class LabelWorld:
         The behavior policy is softmax(β z), with z a weaker model's scores, standardised by row.
     epsilon
         The target is ε-greedy on the scores of a ridge regression of the labels on the context.
+    target_beta
+        If given, the target is instead softmax(target_beta z), with z those scores, standardised
+        by row; `epsilon` then plays no part.
     context_dims
         The most principal components that the context keeps.
     clusters
@@ -81,6 +88,7 @@ class LabelWorld:
     labels: str | None = None
     beta: float = 0.5
     epsilon: float = 0.2
+    target_beta: float | None = None
     context_dims: int = 32
     clusters: int | None = None
     seed: int = 0
@@ -88,6 +96,8 @@ class LabelWorld:
     def __post_init__(self) -> None:
         checks.real("beta", self.beta)
         checks.real("epsilon", self.epsilon, 0, 1)
+        if self.target_beta is not None:
+            checks.real("target_beta", self.target_beta)
         for name, least in (("context_dims", 1), ("clusters", 1), ("seed", 0)):
             if name != "clusters" or self.clusters is not None:
                 object.__setattr__(self, name, checks.whole(name, getattr(self, name), least))
@@ -100,12 +110,41 @@ class LabelWorld:
             raise ValueError(f"{dataset.name} has {n_rows} rows, and {_FEWEST_ROWS} are needed")
         return dataset
 
+    @property
+    def n_clusters(self) -> int:
+        """`clusters`, or its default for this data set."""
+        return self.clusters or min(64, (int(self.dataset.labels.shape[1]) + 1) // 2)
+
+    def with_policies(self, *, beta: float, target_beta: float | None) -> Self:
+        """Return this world with other policies, without reading or learning anything again."""
+        world = replace(self, beta=beta, target_beta=target_beta)
+        vars(world).update(dataset=self.dataset, _tables=self._tables)
+        return world
+
+    def policies(self, rows: Ints | slice = slice(None)) -> tuple[TopK | Softmax, Softmax]:
+        """Return the target and the behavior policy, on the rows that logs draw from or on some."""
+        tables = self._tables
+        behavior = Softmax(tables.queries[rows], tables.keys, beta=self.beta)
+        if self.target_beta is None:
+            return TopK(tables.design[rows], tables.ranker, epsilon=self.epsilon), behavior
+        with serial_libraries():
+            queries = _standardised(tables.design[rows], tables.ranker)
+        return Softmax(queries, tables.ranker, beta=self.target_beta), behavior
+
     def value(self) -> float:
         """Return the target's mean reward over the rows that logs draw from."""
-        labels, greedy = self._tables.labels, self._tables.greedy
-        hits = labels[np.arange(len(greedy)), greedy].mean()
-        density = labels.nnz / math.prod(labels.shape)
-        return float((1 - self.epsilon) * hits + self.epsilon * density)
+        labels, (target, _) = self._tables.labels, self.policies()
+        n_rows, n_labels = labels.shape
+        if isinstance(target, TopK):
+            hits = labels[np.arange(n_rows), target.top[:, 0]].mean()
+            density = labels.nnz / (n_rows * n_labels)
+            return float((1 - self.epsilon) * hits + self.epsilon * density)
+        total = 0.0
+        with serial_libraries():
+            for rows in blocks(n_rows, max(1, 2**20 // n_labels)):
+                scores = target.beta * target.queries[rows] @ target.keys.T
+                total += labels[rows].multiply(softmax(scores, axis=1)).sum()
+        return float(total / n_rows)
 
     def value_stderr(self) -> float:
         """Return zero: the value is exact."""
@@ -116,11 +155,11 @@ class LabelWorld:
         n_samples, seed = checks.whole("n_samples", n_samples, 1), checks.whole("seed", seed, 0)
         tables = self._tables
         require_memory(
-            8 * n_samples * (2 * tables.context.shape[1] + 8), f"a log of {n_samples:,} rows"
+            8 * n_samples * (3 * tables.context.shape[1] + 8), f"a log of {n_samples:,} rows"
         )
         random = np.random.default_rng([self.seed, 1, seed])
         rows = random.integers(len(tables.pool), size=n_samples)
-        behavior = Softmax(tables.queries[rows], tables.keys, beta=self.beta)
+        target, behavior = self.policies(rows)
         action = behavior.sample(n_samples, seed=int(random.integers(2**62)))
         log = Log(
             action=action,
@@ -128,15 +167,13 @@ class LabelWorld:
             context=tables.context[rows],
             propensity=behavior.probability(action),
         )
-        target = EpsilonGreedy(tables.greedy[rows], len(tables.keys), self.epsilon)
         return Sample(log, target, behavior, tables.embedding, tables.action_features)
 
     @cached_property
     def _tables(self) -> _Tables:
         features, labels = self.dataset.features, self.dataset.labels
         n_rows, n_labels = labels.shape
-        clusters = self.clusters or min(64, (n_labels + 1) // 2)
-        if clusters > n_labels:
+        if (clusters := self.n_clusters) > n_labels:
             raise ValueError(f"clusters is {clusters}, but there are only {n_labels} labels")
         order = np.random.default_rng([self.seed, 0]).permutation(n_rows)
         training, pool = np.split(order, [round(_TRAINING_SHARE * n_rows)])
@@ -146,12 +183,12 @@ class LabelWorld:
             design = np.column_stack([context, np.ones(n_rows)])
             best = _ridge(design[training], labels[training])
             weaker = _ridge(design[earlier], labels[earlier])
-            pieces = (pool[block] for block in blocks(len(pool), 2**22 // n_labels))
-            greedy = np.concatenate([(design[rows] @ best.T).argmax(axis=1) for rows in pieces])
             queries = _standardised(design[pool], weaker)
             items = _item_features(context[training], labels[training])
             embedding = Embedding.from_features(items, clusters=clusters, seed=self.seed)
-        return _Tables(pool, context[pool], labels[pool], queries, weaker, greedy, items, embedding)
+        return _Tables(
+            pool, context[pool], labels[pool], queries, weaker, design[pool], best, items, embedding
+        )
 
 
 def _project(features: Any, training: Ints, dims: int) -> Floats:

@@ -1,16 +1,13 @@
-"""``scale``, ``leaderboard`` and ``--help``."""
+"""``scale`` and ``--help``."""
 
 import subprocess
 import sys
 
-import numpy as np
 import polars as pl
 import pytest
 
 import mdr_bench as mb
 from mdr_bench.cli import main
-from mdr_bench.estimation.estimators import NAMES, PAPER
-from mdr_bench.studies import leaderboard
 
 
 def test_help_loads_nothing_heavy():
@@ -46,21 +43,3 @@ def test_scale_refuses_what_cannot_fit_before_it_starts(tmp_path, capsys):
     assert main(["scale", "--actions", "1e3,1e12", "--out", str(tmp_path)]) == 2
     assert "would need about" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
-
-
-def test_leaderboard(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(leaderboard, "GRID", {"defaults": {"n_actions": 30}, "labels": None})
-    sizes = ["--worlds", "1", "--seeds", "2", "--samples", "400", "--workers", "1"]
-    assert main(["leaderboard", *sizes, "--out", str(tmp_path)]) == 0
-    estimates, standings = (
-        pl.read_csv(tmp_path / "leaderboard" / f"{n}.csv") for n in ("estimates", "standings")
-    )
-
-    def mse(cell, name):
-        rows = estimates.filter(cell=cell, estimator=name)
-        return ((rows["estimate"] - rows["true_value"]) ** 2).mean()
-
-    ratios = [mse(cell, "auto") / min(mse(cell, n) for n in PAPER) for cell in leaderboard.GRID]
-    assert sorted(standings["estimator"]) == sorted(NAMES)
-    assert standings.filter(estimator="auto")["mean"][0] == pytest.approx(np.sqrt(np.prod(ratios)))
-    assert "times auto's" in capsys.readouterr().out

@@ -2,7 +2,7 @@
 
 Run this with the release to be recorded on the path. It writes ``tests/releases/VERSION/``:
 
-    PYTHONPATH=CHECKOUT python -P tests/releases/record.py
+    MDR_BENCH_DATA=FOLDER PYTHONPATH=CHECKOUT python -P tests/releases/record.py
 
 The tests call the same functions on today's code, so only public names may be used here, apart
 from the labels world and the command's parser. Intervals, warnings and estimators that tune
@@ -14,6 +14,7 @@ import dataclasses
 import inspect
 import io
 import json
+import os
 import re
 import shutil
 import tempfile
@@ -47,6 +48,11 @@ WORLDS = {
         LabelWorld, beta=-0.5, epsilon=0, context_dims=8, clusters=3, seed=4
     ),
 }
+if "MDR_BENCH_DATA" in os.environ:
+    WORLDS |= {
+        name: partial(LabelWorld, Path(os.environ["MDR_BENCH_DATA"], name, f"{name}.arff"), seed=1)
+        for name in ("delicious", "bibtex")
+    }
 #: The world, the model, and the inputs that are withheld.
 CASES = {
     f"{world}, {model}": (world, model, ())

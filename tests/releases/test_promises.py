@@ -61,6 +61,8 @@ def test_json_keys(shop):
 
 @pytest.mark.parametrize("world", NUMBERS["worlds"])
 def test_worlds_keep_their_logs_and_true_values(world):
+    if world not in record.WORLDS:
+        pytest.skip("needs MDR_BENCH_DATA")
     assert record.world_numbers(world) == same(NUMBERS["worlds"][world])
 
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import psutil
 
 from mdr_bench.studies.run import run_study
@@ -15,6 +16,15 @@ OPTIONS = ["--values", "10,20", "--set", "n_samples=200,categories=3"]
 def small(out, study="n_actions", **options):
     defaults = {"values": [10, 20], "settings": SMALL, "seeds": 3, "workers": 1, "progress": False}
     return run_study(study, out=out, **defaults | options)
+
+
+def write_labels(path, seed=0):
+    """Write 150 rows in svmlight format, whose three features point at one of six classes."""
+    features = np.random.default_rng(seed).normal(size=(150, 3))
+    classes = np.hstack([features, -features]).argmax(axis=1)
+    rows = (f"{y} 1:{a} 2:{b} 3:{c}\n" for y, (a, b, c) in zip(classes, features, strict=True))
+    path.write_text("".join(rows))
+    return path
 
 
 def contents(folder):

@@ -203,7 +203,7 @@ def test_bad_settings_are_named(settings):
 def test_value_is_the_sum_over_the_pool(tmp_path):
     world = LabelWorld(write(tmp_path, arff(TAGS)), epsilon=0.3)
     tables = world._tables
-    policy = 0.3 / 4 + 0.7 * np.eye(4)[tables.greedy]
+    policy = 0.3 / 4 + 0.7 * np.eye(4)[(tables.design @ tables.ranker.T).argmax(axis=1)]
     assert world.value() == pytest.approx((policy * LABELS[tables.pool]).sum(axis=1).mean())
     assert world.value() > LABELS.mean() + 0.2
 
@@ -227,7 +227,7 @@ def test_nothing_is_learned_from_the_pool(tmp_path):
     np.testing.assert_array_equal(other._tables.keys, before.keys)
     np.testing.assert_array_equal(other._tables.action_features, before.action_features)
     np.testing.assert_array_equal(other._tables.context[1:], before.context[1:])
-    np.testing.assert_array_equal(other._tables.greedy[1:], before.greedy[1:])
+    np.testing.assert_array_equal(other._tables.ranker, before.ranker)
     assert len(kept) == 83
     assert other.value() < 0.5 < world.value()
 

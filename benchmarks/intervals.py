@@ -1,0 +1,254 @@
+"""Errors and intervals over all logs, beside vw-estimators and release 0.1.0 on the same logs.
+
+    python -m benchmarks.intervals real --data delicious.arff --data bibtex.arff --release CHECKOUT
+    python -m benchmarks.intervals simulated --release CHECKOUT
+
+CHECKOUT holds release 0.1.0 (``git worktree add CHECKOUT e113135``), and the other peer comes from
+``pip install vw-estimators``. A peer that is absent is left out, with the targets that need it.
+The logs are the leaderboard's. Seeds below 100 are for tuning, and the others for reporting.
+"""
+
+import argparse
+import hashlib
+import sys
+from contextlib import closing
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+import mdr_bench as mb
+from mdr_bench.studies import accuracy
+from mdr_bench.studies.executor import run_tasks
+from mdr_bench.studies.leaderboard import GRID
+from mdr_bench.studies.progress import Display
+from mdr_bench.worlds.catalog import WorldSpec
+from mdr_bench.worlds.thin import SETTING, labelled_worlds, thin_settings
+
+from . import interval_peers as peers
+from .interval_peers import RELEASED, VW
+from .tables import print_table
+
+WORLDS = 5
+#: The cells in which each estimator's assumptions hold.
+WITH_SUPPORT = [cell for cell in GRID if cell != "deficient"]
+WITHOUT_DIRECT_EFFECT = [cell for cell in GRID if cell not in ("direct", "hidden")]
+
+
+class Task(NamedTuple):
+    """Some logs of one world, in a simulated cell or in every thin setting of a data set."""
+
+    name: str
+    world: WorldSpec
+    world_seed: int
+    logs: int
+
+
+def _built(spec):
+    world = spec.rebuild()
+    world.value()
+    return world
+
+
+def _real(task, options, release):
+    spec = task.world.having(seed=task.world_seed)
+    base = peers.remembered(options.cache, (spec, options.world_code), partial(_built, spec))
+    for setting, world in thin_settings(base, options.samples):
+        truth, largest = world.value(), cache(partial(peers.largest_weight, world))
+        for log_seed in range(task.logs):
+            sample = world.sample(setting.rows, log_seed)
+            others = {
+                VW: lambda s=sample, largest=largest: peers.vowpal_wabbit(s, largest()),
+                RELEASED: partial(release.auto, log_seed, peers.real_request(world, sample)),
+            }
+            yield {"data": task.name, **setting._asdict()}, log_seed, sample, truth, others
+
+
+def _simulated(task, options, release):
+    spec = task.world.having(seed=task.world_seed)
+    world = spec.rebuild()
+    truth = peers.remembered(options.cache, (spec, options.world_code), world.value)
+    for log_seed in range(task.logs):
+        sample = world.sample(options.samples, log_seed)
+        request = {"settings": spec.arguments, "rows": options.samples, "log_seed": log_seed}
+        request |= {"action": sample.log.action, "reward": sample.log.reward}
+        others = {RELEASED: partial(release.auto, log_seed, request)}
+        yield {"cell": task.name}, log_seed, sample, truth, others
+
+
+def _play(options, task):
+    logs, rows = _real if options.mode == "real" else _simulated, []
+    with closing(peers.Release(options.release)) as release:
+        for setting, log_seed, sample, truth, others in logs(task, options, release):
+            ours = mb.evaluate(**vars(sample), estimators=options.estimators, seed=log_seed)
+            answers = {name: (e.value, e.interval, bool(e.warnings)) for name, e in ours.items()}
+            # The log itself is in the key, so a peer's answer is never reused for another.
+            drawn = np.array([sample.log.action, sample.log.reward]).astype("<f4")
+            log = hashlib.sha256(drawn.tobytes()).hexdigest()
+            key = task.world.digest, task.world_seed, setting, log_seed, log, f"{truth:.9g}"
+            for name, compute in others.items():
+                if version := options.peers[name]:
+                    answers[name] = peers.remembered(options.cache, (name, version, key), compute)
+            where = setting | {"world_seed": task.world_seed, "log_seed": log_seed}
+            for name, answer in answers.items():
+                rows.append(where | {"estimator": name} | accuracy.outcome(*answer, truth))
+    return rows
+
+
+def measure(options):
+    """Return a row for each setting, log and estimator. Log k is of world k mod 5."""
+    if options.mode == "real":
+        found = labelled_worlds(options.data, options.labels)
+        worlds = {name: world for name, (world, _) in found.items()}
+    else:
+        worlds = {cell: WorldSpec.of("simulator", **GRID[cell]) for cell in options.cells}
+    tasks = [
+        Task(name, world, options.seed + k, len(range(k, options.logs, WORLDS)))
+        for name, world in worlds.items()
+        for k in range(min(WORLDS, options.logs))
+    ]
+    finished = {}
+    with Display(shown=True).bar(options.mode, 0, len(tasks), "worlds") as advance:
+        for task, rows in run_tasks(partial(_play, options), tasks, workers=options.workers):
+            finished[task] = rows
+            advance(task.name)
+    return pl.DataFrame([row for task in tasks for row in finished[task]])
+
+
+def _target(what, value, bound, style, *, at_least=False):
+    met = value >= bound - 1e-12 if at_least else value <= bound
+    side = "at least" if at_least else "at most"
+    return what, format(value, style), f"{side} {bound:{style}}", "met" if met else "MISSED"
+
+
+def _coverage(settings, name, where, overall, worst):
+    if len(shares := settings.filter(estimator=name)["coverage"]):
+        yield _target(f"`{name}` covers, {where}", shares.mean(), overall, ".1%", at_least=True)
+        yield _target(f"`{name}` covers, worst setting", shares.min(), worst, ".1%", at_least=True)
+
+
+def _ratios(settings, column, peer):
+    """Return `auto`'s figure over a peer's in each setting, or None if either did not run."""
+    ours, theirs = (settings.filter(estimator=name)[column] for name in ("auto", peer))
+    return (ours / theirs).to_numpy() if len(ours) and len(theirs) else None
+
+
+def _geometric(ratios):
+    return float(np.exp(np.log(ratios).mean()))
+
+
+def real_targets(settings):
+    for name in ("ips", "dr"):
+        yield from _coverage(settings, name, "all logs", 0.93, 0.85)
+    yield from _coverage(settings, "auto", "all logs", 0.90, 0.75)
+    if (ratios := _ratios(settings, "mse", RELEASED)) is not None:
+        yield _target("`auto`'s MSE over 0.1.0's, geometric mean", _geometric(ratios), 0.5, ".2f")
+        yield _target("`auto`'s MSE over 0.1.0's, worst setting", ratios.max(), 2, ".2f")
+    if (ratios := _ratios(settings, "interval_score", VW)) is not None:
+        yield _target(f"`auto`'s interval score over that of {VW}", _geometric(ratios), 0.85, ".2f")
+
+
+def simulated_targets(settings, estimates):
+    for names, cells, where in (
+        (("ips", "dr"), WITH_SUPPORT, "with common support"),
+        (("mips", "mdr"), WITHOUT_DIRECT_EFFECT, "with no direct effect"),
+    ):
+        for name in names:
+            valid = settings.filter(pl.col("cell").is_in(cells))
+            yield from _coverage(valid, name, where, 0.93, 0.85)
+    for name in ("mips", "mdr"):
+        if len(logs := estimates.filter(cell="defaults", estimator=name)):
+            yield _target(f"`{name}` is warned, at the defaults", logs["warned"].mean(), 0.1, ".1%")
+    for name, bound in (("mdr", 1.5), ("auto", 2.5)):
+        if len(logs := estimates.filter(cell="defaults", estimator=name)) > 1:
+            needed = 2 * 1.96 * (logs["estimate"] - logs["true_value"]).std()
+            what = f"`{name}`'s width over what its spread calls for, at the defaults"
+            yield _target(what, (logs["high"] - logs["low"]).mean() / needed, bound, ".2f")
+    if (ratios := _ratios(settings, "mse", RELEASED)) is not None:
+        yield _target("`auto`'s MSE over 0.1.0's, geometric mean", _geometric(ratios), 1.1, ".2f")
+
+
+def _side_by_side(settings):
+    """Return `auto` in each setting, with its ratios to the peers and the others' coverage."""
+    table = settings.filter(estimator="auto").drop("estimator", "logs", "mse")
+    for title, column, peer in (
+        ("MSE / 0.1.0's", "mse", RELEASED),
+        ("score / VW's", "interval_score", VW),
+    ):
+        if (ratios := _ratios(settings, column, peer)) is not None:
+            table = table.with_columns(pl.Series(title, ratios))
+    for (name,), part in settings.group_by("estimator", maintain_order=True):
+        if name not in ("auto", VW, RELEASED):
+            shares = [f"{share:.0%}" for share in part["coverage"]]
+            table = table.with_columns(pl.Series(f"{name} covers", shares))
+    return table
+
+
+def report(estimates, options):
+    real = options.mode == "real"
+    settings = accuracy.by_setting(estimates, SETTING if real else ["cell"])
+    if "auto" in options.estimators:
+        print_table("auto, by setting", accuracy.as_text(_side_by_side(settings)))
+    if options.every_setting:
+        print_table("every estimator, by setting", accuracy.as_text(settings))
+    title = (
+        f"{options.logs} logs a setting, from world seed {options.seed}. RMSE, width and interval "
+        "score are geometric means, relative to the true value"
+    )
+    print_table(title, accuracy.as_text(accuracy.overall(settings)))
+    targets = real_targets(settings) if real else simulated_targets(settings, estimates)
+    print_table("targets", [("target", "measured", "bound", "verdict"), *targets])
+
+
+def parse(arguments):
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add, names = parser.add_argument, partial(str.split, sep=",")
+    add("mode", choices=["real", "simulated"])
+    add("--data", action="append", default=[], help="labelled data, for real; may be repeated")
+    add("--labels", action="append", default=[], help="as for the leaderboard")
+    add("--cells", type=names, default=list(GRID), help=f"for simulated: {','.join(GRID)}")
+    add("--release", type=Path, metavar="CHECKOUT", help="a checkout of release 0.1.0")
+    add("--logs", type=int, default=20, help="logs per setting, over five worlds (20)")
+    add("--seed", type=int, default=100, help="the first world's seed (100)")
+    add("--samples", type=int, default=10_000, help="rows per log (10,000)")
+    add("--estimators", type=names, default=["auto", "ips", "dr", "mips", "mdr"])
+    add("--cache", type=Path, help="a folder of your own for built worlds and the peers' answers")
+    add("--workers", type=int, help="local processes (one per core)")
+    add("--every-setting", action="store_true", help="print each estimator in each setting")
+    add("--out", type=Path, metavar="CSV", help="write a row for each log and estimator")
+    options = parser.parse_args(arguments)
+    if options.mode == "real" and not options.data:
+        parser.error("real needs --data")
+    if options.logs < 1 or options.seed < 0 or not set(options.cells) <= set(GRID):
+        parser.error(
+            f"--logs is at least 1, --seed at least 0, and --cells are of {','.join(GRID)}"
+        )
+    options.peers = {VW: peers.vw_version(), RELEASED: None}
+    if options.release:
+        options.release = options.release.resolve()
+        if not (options.release / "mdr_bench").is_dir():
+            parser.error(f"{options.release} is not a checkout of mdr-bench")
+        code = options.release / "mdr_bench", peers.Release.SCRIPT
+        options.peers[RELEASED] = peers.source_digest(*code)
+    package = Path(mb.__file__).parent
+    options.world_code = peers.source_digest(*(package / f for f in ("worlds", "data", "kernels")))
+    for name, version in options.peers.items():
+        if not version and (options.mode == "real" or name != VW):
+            print(f"Left out: {name}. See --help.", file=sys.stderr)
+    return options
+
+
+def main(arguments=None):
+    options = parse(arguments)
+    estimates = measure(options)
+    if options.out:
+        estimates.write_csv(options.out)
+    report(estimates, options)
+
+
+if __name__ == "__main__":
+    main()

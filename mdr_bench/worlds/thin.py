@@ -1,0 +1,64 @@
+"""Real labels with a thin log: the grid on which errors and intervals are judged.
+
+It was fixed before any estimator was tuned on it, and must not be changed to suit one.
+"""
+
+import os
+from collections.abc import Iterator, Sequence
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple, cast
+
+from mdr_bench.worlds.catalog import WorldSpec, data_arguments
+from mdr_bench.worlds.labels import LabelWorld
+from mdr_bench.worlds.sample import World
+
+#: 3,000 and 10,000 rows by default: from 3 to 10 for each of a thousand labels.
+ROW_SHARES = (0.3, 1.0)
+#: The logger's β: the labels world's own, its mirror image, and uniform between them.
+LOGGERS = {"shuns": -0.5, "ignores": 0.0, "favours": 0.5}
+#: The target's β: none for the labels world's ε-greedy one, or twice as sharp as the best logger.
+TARGETS = {"greedy": None, "softmax": 1.0}
+
+
+class ThinSetting(NamedTuple):
+    """One point of the grid."""
+
+    rows: int
+    logger: str
+    target: str
+
+
+#: The columns that name a setting in a table of several data sets.
+SETTING = ("data", *ThinSetting._fields)
+
+
+def thin_settings(world: World, n_samples: int) -> Iterator[tuple[ThinSetting, LabelWorld]]:
+    """Yield each setting with its world, given a labels world of the data set."""
+    for share, logger, target in product(ROW_SHARES, LOGGERS, TARGETS):
+        varied = cast(LabelWorld, world).with_policies(
+            beta=LOGGERS[logger], target_beta=TARGETS[target]
+        )
+        yield ThinSetting(max(2, round(share * n_samples)), logger, target), varied
+
+
+def labelled_worlds(
+    files: Sequence[str | os.PathLike[str]], labels: Sequence[str] = ()
+) -> dict[str, tuple[WorldSpec, str]]:
+    """Read data sets, or with no files the digits. Name each, with its recipe and description."""
+    if len(labels) > 1 and len(labels) != len(files):
+        raise ValueError(
+            f"--labels is given {len(labels)} times and --data {len(files)}: give it once for all "
+            "files, or once for each"
+        )
+    paths = [Path(file) for file in files]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("--data names the same file twice")
+    names = [path.name.partition(".")[0] or path.name for path in paths]
+    if len(set(names)) < len(names):
+        names = [str(path) for path in paths]
+    worlds = {}
+    for index, (name, path) in enumerate([*zip(names, paths, strict=True)] or [("digits", None)]):
+        which = labels[index % len(labels)] if labels else None
+        worlds[name] = WorldSpec.of("labels", **data_arguments(path, which)).pinned()
+    return worlds

@@ -1,0 +1,85 @@
+import numpy as np
+import polars as pl
+import pytest
+
+import mdr_bench as mb
+from mdr_bench.cli import main
+from mdr_bench.estimation.estimators import NAMES, PAPER
+from mdr_bench.studies import leaderboard
+from mdr_bench.worlds.labels import LabelWorld
+from tests.studies.helpers import write_labels
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.setattr(leaderboard, "GRID", {"defaults": {"n_actions": 30}})
+
+    def run(*more):
+        sizes = ["--worlds", "1", "--seeds", "2", "--samples", "400", "--workers", "1"]
+        return main(["leaderboard", *sizes, "--out", str(tmp_path), *map(str, more)])
+
+    return run
+
+
+def tables(out):
+    return {path.stem: pl.read_csv(path) for path in (out / "leaderboard").iterdir()}
+
+
+def test_cells(run, tmp_path, capsys):
+    assert run() == 0
+    found = tables(tmp_path)
+    assert set(found) == {"estimates", "errors", "standings"}
+    estimates, standings = found["estimates"], found["standings"]
+    released = "cell world_seed log_seed estimator estimate true_value covered warned"
+    assert estimates.columns[:8] == released.split()
+    assert (
+        " ".join(standings.columns[:7]) == "estimator mean worst defaults labels unwarned coverage"
+    )
+
+    def mse(cell, name):
+        rows = estimates.filter(cell=cell, estimator=name)
+        return ((rows["estimate"] - rows["true_value"]) ** 2).mean()
+
+    ratios = [mse(c, "auto") / min(mse(c, n) for n in PAPER) for c in ("defaults", "labels")]
+    assert sorted(standings["estimator"]) == sorted(NAMES)
+    assert standings.filter(estimator="auto")["mean"][0] == pytest.approx(np.sqrt(np.prod(ratios)))
+    # DM is always warned, so only a share of all logs gives it a coverage.
+    dm = estimates.filter(estimator="dm")
+    assert standings.filter(estimator="dm")["coverage"][0] == dm["covered"].mean()
+    assert "times auto's" in capsys.readouterr().out
+
+
+def test_thin_settings_of_each_data_set(run, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(leaderboard, "NAMES", ("auto", "ips"))
+    first, second = (write_labels(tmp_path / name, k) for k, name in enumerate(["=a.svm", "b.svm"]))
+    assert run("--data", first, "--data", second) == 0
+    assert "24 settings of 1 logs each" in capsys.readouterr().out
+    found = tables(tmp_path)
+    assert found["thin_errors"]["data"].unique(maintain_order=True).to_list() == ["'=a", "b"]
+    assert (len(found["thin_errors"]), len(found["thin_standings"])) == (48, 2)
+    assert set(found["estimates"].filter(cell="labels")["true_value"]) == {
+        LabelWorld(first, seed=100).value()
+    }
+    world = LabelWorld(second, beta=-0.5, target_beta=1, seed=100)
+    ips = mb.evaluate(**vars(world.sample(120)), estimators=["ips"])["ips"]
+    where = {"data": "b", "rows": 120, "logger": "shuns", "target": "softmax", "estimator": "ips"}
+    row = found["thin_estimates"].filter(**where).select("estimate", "low", "high", "true_value")
+    assert row.row(0) == pytest.approx((ips.value, *ips.interval, world.value()))
+    assert run("--data", first, "--thin-seeds", 0) == 0
+    assert set(tables(tmp_path)) == {"estimates", "errors", "standings"}
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        (["--data", "a.svm", "--data", "nowhere.arff"], "nowhere.arff is missing"),
+        (["--data", "a.svm", "--data", "./a.svm"], "the same file twice"),
+        (["--data", "a.svm", "--labels", "3", "--labels", "4"], "once for each"),
+    ],
+)
+def test_bad_data_is_refused_before_any_work(run, tmp_path, capsys, monkeypatch, more, message):
+    monkeypatch.chdir(tmp_path)
+    write_labels(tmp_path / "a.svm")
+    assert run(*more) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "leaderboard").exists()
