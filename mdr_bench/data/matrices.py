@@ -11,9 +11,9 @@ from scipy import sparse
 from mdr_bench.data import checks
 from mdr_bench.data.checks import TOLERANCE, Floats, Ints, frozen
 from mdr_bench.data.likelihoods import Likelihoods
-from mdr_bench.data.policy import NO_TABLE, ByAction, ByRow, action_blocks, tabulate, width
+from mdr_bench.data.policy import ByAction, ByRow, action_blocks, tabulate, width
 from mdr_bench.kernels import ragged
-from mdr_bench.kernels.sweep import dense_sweep, row_blocks
+from mdr_bench.kernels.sweep import NO_TABLE, dense_sweep, row_blocks
 from mdr_bench.kernels.threads import blocks, for_each
 
 _NAME, _SHAPES = "probabilities", "(A,), (n, A) or (n, A, 1)"

@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 ByAction = Callable[[Ints | slice], Floats]
 ByRow = Callable[[Ints], Floats]
 MAX_ACTIONS = 2**31 - 1
-#: The table of a sweep that only needs the total mass.
-NO_TABLE = checks.frozen(np.zeros((0, 0)))
 #: The most that is written out at once: 32 MB, and few enough rows for a model's own layers.
 _BLOCK_ENTRIES, _BLOCK_ROWS = 1 << 22, 1 << 14
 

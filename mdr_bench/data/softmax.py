@@ -1,19 +1,28 @@
 """The softmax of a two-tower model."""
 
-import copy
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mdr_bench.data import checks
-from mdr_bench.data.checks import Bools, Floats, Ints
+from mdr_bench.data.checks import PROPENSITY_TOLERANCE, Bools, Floats, Ints
 from mdr_bench.data.likelihoods import Likelihoods
-from mdr_bench.data.policy import NO_TABLE, ByAction, ByRow, Policy, Swept, tabulate
+from mdr_bench.data.normalisers import Normalisers, can_be_trusted
+from mdr_bench.data.policy import ByAction, ByRow, Policy, Swept, tabulate
 from mdr_bench.data.towers import TwoTower
 from mdr_bench.kernels import softmax as kernels
+from mdr_bench.kernels.ragged import group_members
+from mdr_bench.kernels.softmax import Columns, Rows, Sums, softmax_sweep
 from mdr_bench.kernels.sweep import row_blocks
 from mdr_bench.kernels.threads import blocks, for_each
+from mdr_bench.kernels.tiles import products_at
+
+#: Below this rank the products are a small part of the cost, so they stay in float64.
+_SINGLE_RANK = 16
+#: Up to this many pairs of a row and an action, checking every propensity takes no time.
+_FEW_PAIRS = 1 << 24
 
 
 class Softmax(TwoTower):
@@ -24,7 +33,8 @@ class Softmax(TwoTower):
     queries
         (n, k).
     keys
-        (A, k). Contiguous float32 and float64 arrays are read in place.
+        (A, k). Contiguous float32 and float64 arrays are read in place. If both towers are float32
+        and k is 16 or more, so are the products, in the rows where that is good to 10⁻⁵.
     beta
         The inverse temperature; it may be negative or zero.
 
@@ -39,55 +49,122 @@ class Softmax(TwoTower):
         super().__init__(queries, keys)
         if not abs(self.beta) * self.score_bound < 1e300:
             raise ValueError("beta, queries and keys give logits too large for float64")
-        self._n_excluded, self._seeds = 0, np.zeros(len(self.queries), np.int64)
+        self._scale = self.beta / math.log(2)
+        self._seeds = np.zeros(len(self.queries), np.int64)
+        single = self.queries.dtype == self.keys.dtype == np.float32
+        self._single, self._n_excluded = single and self.keys.shape[1] >= _SINGLE_RANK, 0
+        self._known: Normalisers | None = None
 
     def without(self, n_excluded: int, rng: np.random.Generator) -> "Softmax":
         """Return this policy with, in each row, its own random set of actions taken away."""
-        policy = copy.copy(self)
-        policy._n_excluded, policy._seeds = n_excluded, rng.integers(2**63, size=len(self.queries))
-        return policy
+        seeds = rng.integers(2**63, size=len(self.queries))
+        return self.replaced(_n_excluded=n_excluded, _seeds=seeds, _known=None)
+
+    def for_log(self, actions: Ints, propensity: Floats | None) -> Policy:
+        """Return a copy that remembers normalisers, from the propensities if those check out."""
+        known = Normalisers.unknown(len(actions))
+        worthwhile = len(actions) * self.n_actions > _FEW_PAIRS and not self._n_excluded
+        if propensity is not None and worthwhile:
+            logits = self._logits(actions)
+            if can_be_trusted(logits, propensity, self._scaled, self._columns()):
+                known = Normalisers(logits, 1 / propensity)
+        return self.replaced(_known=known)
 
     def _scaled(self, rows: Ints | slice) -> Floats:
-        return np.ascontiguousarray(self.queries[rows], np.float64) * (self.beta / math.log(2))
+        return np.multiply(self.queries[rows], self._scale, dtype=np.float64, order="C")
 
-    def _start(self, rows: Ints | slice) -> kernels.Rows:
-        return kernels.start_rows(self._scaled(rows), self._seeds[rows], self._n_excluded)
+    def _columns(self) -> Columns:
+        return Columns(checks.frozen(self.keys), self.longest_key, self._single, self._n_excluded)
 
-    def _relative(self, rows: kernels.Rows, actions: Ints) -> Floats:
-        """Return the masses of `actions` on the scale at which a finished pass left `rows`."""
-        logits = np.empty(len(actions))
-        kernels.logits_at(rows.queries, self.keys, actions.copy(), logits)
-        # Only an excluded action can lie further above the shift than that.
-        masses: Floats = np.exp2(np.minimum(logits - rows.shift, kernels.HEADROOM))
-        return masses
+    def _logits(self, actions: Ints) -> Floats:
+        return products_at(self.queries, self._scale, self.keys, actions[:, None])[:, 0]
+
+    def _in_blocks(self, n_rows: int, work: int, task: Callable[[slice], Sums]) -> Sums:
+        parts = for_each(task, row_blocks(n_rows, work))
+        return Sums(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _pass(
+        self, rows: Ints, columns: Columns, index: Ints | None = None, streams: Ints | None = None
+    ) -> Sums:
+        """Sweep some rows over all the actions, and remember their normalisers."""
+
+        def sweep(s: slice) -> Sums:
+            extras = (None if each is None else each[s] for each in (index, streams))
+            return softmax_sweep(
+                Rows(self._scaled(rows[s]), self._seeds[rows[s]], *extras), columns
+            )
+
+        found = self._in_blocks(len(rows), self.n_actions, sweep)
+        if self._known is not None:
+            self._known.learn(rows, found.shift, found.sums[:, 0])
+        return found
+
+    def _normalisers(self) -> tuple[Floats, Floats]:
+        """Return each row's shift, and the total of 2^(logit - shift)."""
+        if self._known is None:
+            shift, sums, _ = self._pass(np.arange(len(self.queries)), self._columns())
+            return shift, sums[:, 0]
+        if len(missing := self._known.missing()):
+            self._pass(missing, self._columns())
+        return self._known.read()
+
+    def _probability(self, actions: Ints, shift: Floats, total: Floats) -> Floats:
+        # Only an excluded action, or the rounding of float32, can take this above one.
+        masses = np.exp2(np.minimum(self._logits(actions) - shift, 1000.0))
+        probability: Floats = np.minimum(masses / total, 1.0)
+        return probability
 
     def sweep(self, actions: Ints, likelihoods: Likelihoods | None) -> Swept:
-        last_only = likelihoods is not None and likelihoods.last_only
+        # The route never depends on what is known so far, so neither do the bits.
+        marginals: Floats = np.empty((len(actions), 0))
+        if likelihoods is None:
+            shift, total = self._normalisers()
+        elif likelihoods.fixed and self._known is not None and not self._n_excluded:
+            shift, total, marginals = self._by_category(likelihoods)
+        else:
+            table, last_only = likelihoods.table, likelihoods.last_only
+            columns = self._columns()._replace(table=table, last_only=last_only)
+            shift, sums, _ = self._pass(np.arange(len(actions)), columns, likelihoods.index)
+            total, marginals = sums[:, 0], likelihoods.widen(sums[:, 1:] / sums[:, :1])
+        return Swept(self._probability(actions, shift, total) * self.supports(actions), marginals)
 
-        def sweep(block: slice) -> Floats:
-            rows = self._start(block)
-            table, index = (
-                (likelihoods.table, likelihoods.index[block]) if likelihoods else (NO_TABLE, None)
-            )
-            sums = kernels.softmax_sweep(rows, self.keys, table, index, last_only=last_only)
-            totals = sums[:, :1].copy()
-            sums[:, 0] = self._relative(rows, actions[block])
-            return sums / totals
+    def _by_category(self, likelihoods: Likelihoods) -> tuple[Floats, Floats, Floats]:
+        """Return the normalisers, and marginals summed over each row's coarsest group alone."""
+        table, index = likelihoods.table, likelihoods.index
+        wanted, places = np.unique(index[:, 0], return_inverse=True)
+        bounds, members = group_members(table[0], wanted)
+        order, finer = np.argsort(places, kind="stable"), len(table) > 1
+        ranges = np.column_stack([bounds[places], bounds[places + 1]])
+        columns = self._columns()._replace(members=members)
+        if finer:
+            columns = columns._replace(table=checks.frozen(table[1:].take(members, axis=1)))
 
-        result = np.concatenate(for_each(sweep, row_blocks(len(actions), self.n_actions)))
-        marginals = likelihoods.widen(result[:, 1:]) if likelihoods else result[:, 1:]
-        return Swept(result[:, 0] * self.supports(actions), marginals)
+        def sweep(block: slice) -> Sums:
+            rows = order[block]
+            extras = index[rows, 1:] if finer else None, None, ranges[rows]
+            return softmax_sweep(Rows(self._scaled(rows), self._seeds[rows], *extras), columns)
+
+        found = self._in_blocks(len(order), int(np.diff(ranges).mean()), sweep)
+        peak, sums = np.empty_like(found.shift), np.empty_like(found.sums)
+        peak[order], sums[order] = found.shift, found.sums
+
+        def marginals() -> Floats:
+            with np.errstate(over="ignore"):
+                shares: Floats = sums * (np.exp2(np.minimum(peak - shift, 1000.0)) / total)[:, None]
+            return shares
+
+        shift, total = self._normalisers()
+        # A category cannot hold more than everything, so there the propensity was wrong.
+        if len(wrong := np.flatnonzero(marginals()[:, 0] > 1 + PROPENSITY_TOLERANCE)):
+            exact = self._pass(wrong, self._columns())
+            shift[wrong], total[wrong] = exact.shift, exact.sums[:, 0]
+        return shift, total, marginals()
 
     def log_normaliser(self) -> Floats:
         """Return log Σ_a exp(β queries[i] · keys[a]) for each row."""
-
-        def sweep(block: slice) -> Floats:
-            rows = self._start(block)
-            totals = kernels.softmax_sweep(rows, self.keys, NO_TABLE, None)[:, 0]
-            logarithms: Floats = np.log(totals) + rows.shift * math.log(2)
-            return logarithms
-
-        return np.concatenate(for_each(sweep, row_blocks(len(self.queries), self.n_actions)))
+        shift, total = self._normalisers()
+        logarithms: Floats = np.log(total) + shift * math.log(2)
+        return logarithms
 
     def log_odds(self, actions: Ints) -> Floats:
         logits = abs(self.beta) * self.ranker_scores(actions)
@@ -115,40 +192,31 @@ class Softmax(TwoTower):
         return not self._n_excluded
 
     def take(self, rows: Ints) -> Policy:
-        policy = copy.copy(self)
-        policy.queries, policy._seeds = self.queries[rows], self._seeds[rows]
-        policy.n_rows = len(rows)
-        return policy
+        known = None if self._known is None else self._known.take(rows)
+        queries, seeds = checks.frozen(self.queries[rows]), self._seeds[rows]
+        return self.replaced(queries=queries, _seeds=seeds, _known=known, n_rows=len(rows))
 
     def expectation(self, values: ByAction) -> ByRow:
-        table = tabulate(self.n_actions, values)
+        columns = self._columns()._replace(table=tabulate(self.n_actions, values))
 
         def expect(rows: Ints) -> Floats:
-            parts = for_each(
-                lambda s: kernels.softmax_sweep(self._start(rows[s]), self.keys, table, None),
-                row_blocks(len(rows), self.n_actions),
-            )
-            sums = np.concatenate(parts)
+            sums = self._pass(rows, columns).sums
             means: Floats = sums[:, 1:] / sums[:, :1]
             return means
 
         return expect
 
+    def _sample(self, draws: int, rng: np.random.Generator) -> Sums:
+        streams = rng.integers(2**63, size=(len(self.queries), draws))
+        return self._pass(np.arange(len(streams)), self._columns(), streams=streams)
+
     def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
-        return self.draw_scored(draws, rng)[0]
+        return self._sample(draws, rng).actions
 
     def draw_scored(self, draws: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """Draw actions; the same pass gives the probability of each row's first."""
-        streams = rng.integers(2**63, size=(len(self.queries), draws))
-        actions, probability = np.empty_like(streams), np.empty(len(streams))
-
-        def draw(block: slice) -> None:
-            rows = self._start(block)
-            actions[block], totals = kernels.softmax_sample(rows, self.keys, streams[block])
-            probability[block] = self._relative(rows, actions[block, 0]) / totals
-
-        for_each(draw, row_blocks(len(streams), self.n_actions))
-        return actions, probability
+        shift, sums, actions = self._sample(draws, rng)
+        return actions, self._probability(actions[:, 0], shift, sums[:, 0])
 
     def dense(self, n_rows: int) -> Floats:
         logits = self._scaled(slice(None)) @ self.keys.T

@@ -44,13 +44,13 @@ class TopK(TwoTower):
         super().__init__(queries, keys)
         self.k = checks.whole("k", k, 1, self.n_actions)
         self.epsilon = checks.real("epsilon", epsilon, 0, 1)
-        if not self.score_bound < 1e300:
+        if not max(self.score_bound, self.longest_key * self.keys.shape[1]) < 1e300:
             raise ValueError("queries and keys give scores too large for float64")
         n_rows = len(self.queries)
         require_memory(24 * n_rows * self.k, f"the top {self.k:,} actions of {n_rows:,} rows")
         self._uniform = Uniform(self.n_actions)
         #: (n, k) each row's best actions, in the order of their numbers.
-        self.top = top = checks.frozen(top_k(self.queries, self.keys, self.k))
+        self.top = top = checks.frozen(top_k(self.queries, self.keys, self.longest_key, self.k))
         entries = np.full(top.size, 1 / self.k), top.ravel(), np.arange(len(top) + 1) * self.k
         self._best = Tabular(sparse.csr_array(entries, shape=(len(top), self.n_actions)))
 

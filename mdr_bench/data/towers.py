@@ -1,11 +1,14 @@
 """What the policies of a two-tower model share."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.policy import Policy
+from mdr_bench.kernels.tiles import longest, products_at
 
 
 class TwoTower(Policy):
@@ -13,16 +16,25 @@ class TwoTower(Policy):
 
     def __init__(self, queries: ArrayLike, keys: ArrayLike) -> None:
         self.queries = checks.matrix("queries", queries, "(n, k)")
-        self.keys = checks.frozen(np.ascontiguousarray(checks.matrix("keys", keys, "(A, k)")))
+        array = checks.numbers("keys", keys, "(A, k)", 1, 2)
+        array = np.ascontiguousarray(array, array.dtype if array.dtype in checks.NATIVE else float)
+        self.keys = checks.frozen(array[:, None] if array.ndim == 1 else array)
         (self.n_rows, rank), self.n_actions = self.queries.shape, len(self.keys)
         if rank != self.keys.shape[1]:
             raise ValueError(f"queries has {rank} columns, but keys has {self.keys.shape[1]}")
         if not self.queries.size or not self.keys.size:
             raise ValueError("queries and keys must not be empty")
-        largest = [max(float(x.max()), -float(x.min())) for x in (self.queries, self.keys)]
+        #: No key is longer. The one pass that finds this also finds any entry that is not finite.
+        self.longest_key = longest(self.keys)
+        if not math.isfinite(self.longest_key):
+            checks.finite("keys", array)
+            self.longest_key = _largest(array) * math.sqrt(rank)
         #: No score, and no entry of a query, is larger in size.
-        self.score_bound = largest[0] * max(largest[1], 1.0) * rank
+        self.score_bound = _largest(self.queries) * max(self.longest_key, 1.0) * math.sqrt(rank)
 
     def ranker_scores(self, actions: Ints) -> Floats:
-        products: Floats = np.einsum("ik,ijk->ij", self.queries, self.keys[actions], dtype=float)
-        return products
+        return products_at(self.queries, 1.0, self.keys, actions)
+
+
+def _largest(array: Floats) -> float:
+    return max(float(array.max()), -float(array.min()))

@@ -1,8 +1,8 @@
-"""A vector ``exp2``, which Numba lacks, accurate to 4e-14.
+"""A vector ``exp2``, which Numba lacks, accurate to 4e-14, or in float32 to 3e-7.
 
 2^x = 2^(m / 2^b) 2^f, with m whole and f small. The first factor is built from m's bits and a table
 of 2^b entries, and the second is a polynomial. AVX-512 reads 16 entries in one instruction, which
-halves the polynomial; on other processors b is 0.
+halves the polynomial; on other processors, and in float32, b is 0.
 """
 
 from typing import Any
@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
+from mdr_bench.kernels.jit import AVX512
 from mdr_bench.kernels.simd import (
+    F32,
     F64,
     I32,
     I64,
@@ -42,6 +44,7 @@ _POLYNOMIALS = {
         0.6931471805599452,
     ),
 }
+_FLOAT32_POLYNOMIAL = (0.00133813025, 0.00966636852, 0.0555038101, 0.24022349, 0.693147181)
 
 
 def _look_up(builder: Any, table: list[int], places: Any) -> Any:
@@ -60,26 +63,32 @@ def _look_up(builder: Any, table: list[int], places: Any) -> Any:
 
 @intrinsic
 def exp2(_: Any, vector: Any) -> Any:
-    """2 to the power of a vector that is at most 1000; exactly zero from -1023 down."""
+    """2 to the power of a vector that cannot overflow; exactly zero from -1023, or -127, down."""
+    single = vector.kind.element == F32
+    real, whole, mantissa, bias = (F32, I32, 23, 127) if single else (F64, I64, 52, 1023)
+    b = 4 if AVX512 and not single else 0
+    polynomial = _FLOAT32_POLYNOMIAL if single else _POLYNOMIALS[b]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def spread(value: float, kind: Any = F64) -> Any:
+        def spread(value: float, kind: Any = real) -> Any:
             return constant(kind, [value] * vector.lanes)
 
-        b = 4 if "+avx512f" in context.codegen().magic_tuple()[2].split(",") else 0
-        # Adding this rounds to a multiple of 2^-b, and leaves m in the lowest bits.
-        rounder = spread(1.5 * 2.0 ** (52 - b))
-        power = emit_larger(builder, values[0], spread(-1023.0))
+        # Adding this rounds to a multiple of 2^-b, and leaves m, plus the exponent's bias if there
+        # is no table to supply it, in the lowest bits.
+        rounder = spread(1.5 * 2.0 ** (mantissa - b) + (0 if b else bias))
+        power = emit_larger(builder, values[0], spread(-float(bias)))
         rounded = builder.fadd(power, rounder)
         fraction = builder.fsub(power, builder.fsub(rounded, rounder))
-        result, *coefficients = map(spread, (*_POLYNOMIALS[b], 1.0))
+        result, *coefficients = map(spread, (*polynomial, 1.0))
         for coefficient in coefficients:
             result = emit_fma(builder, result, fraction, coefficient)
-        # Shifting m into the exponent spills b bits into the mantissa, which the table allows for.
-        steps, m = np.arange(2**b), builder.bitcast(rounded, ir.VectorType(I64, vector.lanes))
-        table = (np.exp2(steps / 2**b).view(np.int64) - (steps << (52 - b))).tolist()
-        entries = _look_up(builder, table, m) if b else spread(table[0], I64)
-        scale = builder.add(entries, builder.shl(m, spread(52 - b, I64)))
+        m = builder.bitcast(rounded, ir.VectorType(whole, vector.lanes))
+        scale = builder.shl(m, spread(mantissa - b, whole))
+        if b:
+            # The shift spills b bits into the mantissa, which the table allows for.
+            steps = np.arange(2**b)
+            table = (np.exp2(steps / 2**b).view(np.int64) - (steps << (mantissa - b))).tolist()
+            scale = builder.add(_look_up(builder, table, m), scale)
         return builder.fmul(result, builder.bitcast(scale, power.type))
 
     return vector(vector), generate

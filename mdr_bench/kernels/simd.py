@@ -1,4 +1,4 @@
-"""Explicit float64 vectors for Numba.
+"""Explicit vectors for Numba, of float64 unless they are read from a float32 buffer.
 
 LLVM maps a vector of any width onto the registers that the machine has. Writing the vectors out
 fixes the order of every sum, keeps running values in registers, and allows a vector ``exp2``, none
@@ -15,26 +15,32 @@ from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import models, overload, register_model
 
+from mdr_bench.kernels.jit import AVX512
+
 #: Lanes of a vector over actions: four AVX-512 registers, enough to hide an operation's latency.
 WIDE = 32
 #: Lanes of a running sum, and of a vector over features.
 NARROW = 8
+#: Bytes in a row of a matrix product's panel. Six rows of results then nearly fill the registers.
+PANEL_BYTES = 256 if AVX512 else 64
 
-F64, I32, I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+F32, F64, I32, I64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_FLOATS = {types.float32: F32, types.float64: F64}
 
 
 class Vector(types.Type):  # type: ignore[misc]
-    """Numba's name for ``<lanes x double>``."""
+    """Numba's name for ``<lanes x double>`` or ``<lanes x float>``."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
-        super().__init__(name=f"Vector{lanes}")
+    def __init__(self, lanes: int, element: Any = types.float64) -> None:
+        self.lanes, self.element = lanes, element
+        self.kind = ir.VectorType(_FLOATS[element], lanes)
+        super().__init__(name=f"Vector{lanes}x{element}")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(F64, vector.lanes))
+        super().__init__(manager, vector, vector.kind)
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -156,30 +162,100 @@ def keep_equal(_: Any, array: Any, row: Any, column: Any, code: Any, vector: Any
 
 def _slot(context: Any, builder: Any, signature: Any, values: Any, lanes: int) -> Any:
     address, _ = _locate(context, builder, signature, values, lanes)
-    return builder.bitcast(address, ir.VectorType(F64, lanes).as_pointer())
+    kind = Vector(lanes, signature.args[0].dtype).kind
+    return builder.bitcast(address, kind.as_pointer())
+
+
+def _fetching(array: Any, lanes: int, *arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_slot(context, builder, signature, values, lanes), align=4)
+
+    return Vector(lanes, array.dtype)(array, *arguments), generate
 
 
 @intrinsic
 def fetch(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
-    """``array[row, column:column + lanes]`` of a float64 array that is padded to hold it."""
-    if not _is_matrix(array) or array.dtype != types.float64:
+    """``array[row, column:column + lanes]``, in the type of an array that is padded to hold it."""
+    if _is_matrix(array) and isinstance(lanes, types.IntegerLiteral):
+        return _fetching(array, lanes.literal_value, row, column, lanes)
+    return None
+
+
+@intrinsic
+def fetch_panel(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """`fetch` as many lanes as make `PANEL_BYTES`."""
+    return _fetching(array, 8 * PANEL_BYTES // array.dtype.bitwidth, row, column)
+
+
+@intrinsic
+def repeat(_: Any, array: Any, row: Any, column: Any, like: Any) -> Any:
+    """``array[row, column]`` in every lane of a vector like `like`."""
+    if not _is_matrix(array) or array.dtype != like.element:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _slot(context, builder, signature, values, lanes.literal_value)
-        return builder.load(address, align=8)
+        address, _ = _locate(context, builder, signature, values, 1)
+        return _spread(builder, builder.load(address), like.lanes)
 
-    return Vector(lanes.literal_value)(array, row, column, lanes), generate
+    return like(array, row, column, like), generate
 
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
-    """Write a whole vector from ``array[row, column]`` on."""
+    """Write a whole vector from ``array[row, column]`` on, in the array's type."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[3], _slot(context, builder, signature, values, vector.lanes), align=8)
+        value = _convert(builder, values[3], array.dtype)
+        builder.store(value, _slot(context, builder, signature, values, vector.lanes), align=4)
 
     return types.none(array, row, column, vector), generate
+
+
+def _convert(builder: Any, vector: Any, element: Any) -> Any:
+    kind = Vector(vector.type.count, element).kind
+    if kind == vector.type:
+        return vector
+    return (builder.fpext if element == types.float64 else builder.fptrunc)(vector, kind)
+
+
+@intrinsic
+def widen(_: Any, vector: Any) -> Any:
+    """The vector as float64."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _convert(builder, values[0], types.float64)
+
+    return Vector(vector.lanes)(vector), generate
+
+
+@intrinsic
+def narrow(_: Any, vector: Any) -> Any:
+    """Add the halves of a vector until it has `NARROW` lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _fold(builder, values[0], NARROW, ir.IRBuilder.fadd)
+
+    return Vector(NARROW, vector.element)(vector), generate
+
+
+@intrinsic
+def transpose(_: Any, rows: Any) -> Any:
+    """Turn a tuple of n vectors of n lanes, n a power of two, into its transpose."""
+    n = rows.count
+    halves = [[j + n * side for j in range(k, k + n // 2) for side in (0, 1)] for k in (0, n // 2)]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = cgutils.unpack_tuple(builder, values[0])
+        for _ in range(n.bit_length() - 1):
+            pairs = zip(vectors[: n // 2], vectors[n // 2 :], strict=True)
+            vectors = [
+                builder.shuffle_vector(a, b, constant(I32, half))
+                for a, b in pairs
+                for half in halves
+            ]
+        return context.make_tuple(builder, rows, vectors)
+
+    return rows(rows), generate
 
 
 def _into(combine: Callable[..., Any]) -> Callable[..., Any]:
@@ -222,6 +298,16 @@ def fill(_: Any, value: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def fill_like(_: Any, value: Any, like: Any) -> Any:
+    """A vector of the type of `like`, with `value` in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _spread(builder, context.cast(builder, values[0], value, like.element), like.lanes)
+
+    return like(value, like), generate
+
+
+@intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``, rounded alike for vectors and for scalars."""
     return a(a, b, c), lambda context, builder, signature, values: emit_fma(builder, *values)
@@ -239,7 +325,7 @@ def _across(combine: Callable[..., Any]) -> Callable[..., Any]:
         return builder.extract_element(_fold(builder, values[0], 1, combine), I32(0))
 
     def definition(_: Any, vector: Any) -> Any:
-        return types.float64(vector), generate
+        return vector.element(vector), generate
 
     return intrinsic(definition)
 

@@ -8,7 +8,7 @@ A row may exclude a uniformly random set of actions, which is never stored eithe
 actions in order, each is excluded with probability (still to exclude) / (actions left).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,67 +17,88 @@ from mdr_bench.kernels.exponential import exp2
 from mdr_bench.kernels.hashing import uniform
 from mdr_bench.kernels.jit import Array, helper, kernel
 from mdr_bench.kernels.simd import NARROW, WIDE
-from mdr_bench.kernels.sweep import accumulate, aligned_zeros, finish, likelihood, new_sums, spans
+from mdr_bench.kernels.sweep import (
+    NO_TABLE,
+    accumulate,
+    aligned_zeros,
+    finish,
+    likelihood,
+    new_sums,
+    spans,
+)
+from mdr_bench.kernels.tiles import (
+    EVERY_ACTION,
+    GROUP,
+    TILE,
+    Tile,
+    highest,
+    multiply,
+    new_tile,
+    pack,
+    padded,
+)
 
-#: Actions in a tile, and rows whose logits are computed together from one read of the keys.
-TILE, GROUP = 128, 4
 #: How far a logit may lie above its row's shift.
 HEADROOM = 32.0
+#: float32 logits are good to 1e-5 in a row whose highest is within the first of these of zero,
+#: and whose partial sums cannot pass the second. Other rows are computed in float64.
+_SINGLE_PEAK, _SINGLE_BOUND = 40.0, 184.0
+#: A smaller marginal may have lost terms that float32 cannot hold.
+_SINGLE_SHARE = 2.0**-80
 
 
 class Rows(NamedTuple):
-    """A block of rows on its way through the actions."""
+    """Some rows of a softmax policy, and what to find for each."""
 
-    queries: Array  # (rows padded to a multiple of GROUP, rank)
-    lengths: Array  # (rows,), of the queries
+    queries: Array  # (rows, rank) float64
     seeds: Array  # (rows,), of the excluded sets
-    to_exclude: Array  # (rows,), counts down
+    index: Array | None = None  # (rows, d), into the table, as `sweep` describes
+    streams: Array | None = None  # (rows, draws), a seed for each action to draw
+    ranges: Array | None = None  # (rows, 2), of `members` to sum over; equal ones side by side
+
+    def take(self, rows: Array) -> "Rows":
+        return Rows(self.queries[rows], self.seeds[rows], *(_some(x, rows) for x in self[2:]))
+
+
+def _some(array: Any, rows: Array) -> Any:
+    return None if array is None else array[rows]
+
+
+class Columns(NamedTuple):
+    """The actions of a softmax policy."""
+
+    keys: Array
+    longest: float  # No key is longer.
+    single: bool  # Whether float32 may be used.
+    n_excluded: int = 0
+    table: Array = NO_TABLE  # With `members`, its columns are theirs.
+    last_only: bool = False
+    members: Array = EVERY_ACTION
+
+
+class Sums(NamedTuple):
+    """What a pass found."""
+
     shift: Array  # (rows,)
-    packed: Array  # (rank + 1, TILE): this tile's keys, then 0 for an action and -inf for padding
-    logits: Array  # (GROUP, TILE)
+    sums: Array  # (rows, 1 + sums) that `sweep` describes, of the masses 2^(logit - shift)
+    actions: Array  # (rows, draws)
 
 
-def start_rows(queries: Array, seeds: Array, n_excluded: int) -> Rows:
-    """Prepare a block of rows for one pass."""
-    n_rows, rank = queries.shape
-    padded = np.zeros((n_rows + -n_rows % GROUP, rank))
-    padded[:n_rows] = queries
-    shift = np.full(n_rows, np.finfo(np.float64).min)
-    buffers = aligned_zeros(rank + 1, TILE), aligned_zeros(GROUP, TILE)
-    lengths = np.sqrt(np.einsum("ik,ik->i", queries, queries) + 1e-300) * (1 + 1e-9)
-    return Rows(padded, lengths, seeds.copy(), np.full(n_rows, n_excluded), shift, *buffers)
+class _State(NamedTuple):
+    queries: Array  # In the type of the products, and padded.
+    bounds: Array  # (rows,), on the logits
+    seeds: Array
+    to_exclude: Array  # (rows,), counts down
+    shift: Array
+    sums: Array
 
 
-@helper
-def _pack(keys: Array, first: int, count: int, packed: Array) -> float:
-    """Transpose a tile of keys. Return the length of the longest, or a little more."""
-    rank, longest = keys.shape[1], 1e-300
-    for a in range(count):
-        square = 0.0
-        for k in range(rank):
-            packed[k, a] = keys[first + a, k]
-            square += packed[k, a] ** 2
-        longest = max(longest, square)
-    for a in range(TILE):
-        packed[rank, a] = 0.0 if a < count else -np.inf
-    return float(np.sqrt(longest))
-
-
-@helper
-def _fill_logits(queries: Array, i: int, packed: Array, count: int, logits: Array) -> None:
-    rank = queries.shape[1]
-    for column in range(0, count, WIDE):
-        t0 = t1 = t2 = t3 = simd.fetch(packed, rank, column, WIDE)
-        for k in range(rank):
-            key = simd.fetch(packed, k, column, WIDE)
-            t0 = simd.fma(simd.fill(queries[i, k], WIDE), key, t0)
-            t1 = simd.fma(simd.fill(queries[i + 1, k], WIDE), key, t1)
-            t2 = simd.fma(simd.fill(queries[i + 2, k], WIDE), key, t2)
-            t3 = simd.fma(simd.fill(queries[i + 3, k], WIDE), key, t3)
-        simd.store(logits, 0, column, t0)
-        simd.store(logits, 1, column, t1)
-        simd.store(logits, 2, column, t2)
-        simd.store(logits, 3, column, t3)
+class _Draws(NamedTuple):
+    streams: Array
+    thresholds: Array  # (rows, draws), of the mass so far, at which each draw moves
+    progress: Array  # (rows, 2): the mass so far, and the lowest threshold
+    masses: Array  # (2, TILE): one row's in this tile, and their running sums by `NARROW`
+    actions: Array
 
 
 @helper
@@ -97,131 +118,162 @@ def _exclude(
 
 
 @helper
-def _raise_shift(logits: Array, count: int, bound: float, shift: Array, i: int) -> float:
-    """Raise a row's shift to cover this tile. Return the factor that rescales its earlier sums."""
-    if bound - shift[i] < HEADROOM:
-        return 1.0
-    member = i % GROUP
-    high = simd.fetch(logits, member, 0, WIDE)
-    for column in range(WIDE, count, WIDE):
-        high = simd.maximum(high, simd.fetch(logits, member, column, WIDE))
-    peak, previous = simd.largest(high), shift[i]
-    if peak <= previous:
-        return 1.0
-    shift[i] = peak
-    return float(np.exp2(previous - peak))
+def _pick(masses: Array, parts: int, goal: float) -> int:
+    """Return where the running sum passes `goal`; never an action without mass."""
+    part = 0
+    for j in range(1, parts):
+        part += (masses[1, j] <= goal) & (masses[1, j] < masses[1, parts])
+    chosen, goal = 0, goal - masses[1, part]
+    for a in range(part * NARROW, (part + 1) * NARROW):
+        chosen = a if (masses[0, a] > 0.0) & (goal >= 0.0) else chosen
+        goal -= masses[0, a]
+    return chosen
+
+
+@helper
+def _draw(draws: _Draws, i: int, first: int, count: int, mass: float) -> None:
+    # A draw moves to this tile with probability (its mass) / (mass so far). That is the same as
+    # moving when the mass so far passes a threshold, drawn at the last move as (mass then) / u.
+    streams, thresholds, progress, masses, actions = draws
+    progress[i, 0] = so_far = progress[i, 0] + mass
+    if so_far <= progress[i, 1] or mass == 0.0:
+        return
+    parts, running, lowest = -(-count // NARROW), 0.0, np.inf
+    for j in range(parts):
+        running += simd.total(simd.fetch(masses, 0, j * NARROW, NARROW))
+        masses[1, j + 1] = running
+    for draw in range(actions.shape[1]):
+        if so_far > thresholds[i, draw]:
+            goal = running * uniform(streams[i, draw], first)
+            actions[i, draw] = first + _pick(masses, parts, goal)
+            thresholds[i, draw] = so_far / (1.0 - uniform(streams[i, draw], first + 1))
+        lowest = min(lowest, thresholds[i, draw])
+    progress[i, 1] = lowest
+
+
+@helper
+def _scale_row(array: Array, i: int, factor: float) -> None:
+    for j in range(array.shape[1]):
+        array[i, j] *= factor
+
+
+@helper
+def _masses(logits: Array, member: int, column: int, shift: float) -> Any:
+    some = simd.fetch(logits, member, column, WIDE)
+    return simd.widen(exp2(some - simd.fill_like(shift, some)))
 
 
 @kernel
 def _sweep(
-    rows: Rows, keys: Array, table: Array, index: Array | None, start: int, stop: int, sums: Array
+    state: _State,
+    tile: Tile,
+    keys: Array,
+    members: Array,
+    runs: Array,
+    span: tuple[int, int],
+    table: Array,
+    index: Array | None,
+    draws: _Draws | None,
 ) -> None:
-    queries, lengths, seeds, to_exclude, shift, packed, logits = rows
-    for first in range(start, stop, TILE):
-        count = min(TILE, stop - first)
-        longest = _pack(keys, first, count, packed)
-        for i in range(len(shift)):
-            member = i % GROUP
-            if member == 0:
-                _fill_logits(queries, i, packed, count, logits)
-            if to_exclude[i]:
-                to_exclude[i] = _exclude(seeds[i], to_exclude[i], first, len(keys), logits, member)
-            factor = _raise_shift(logits, count, lengths[i] * longest, shift, i)
-            if factor != 1.0:
-                for j in range(sums.shape[1]):
-                    sums[i, j] *= factor
-            if index is not None and table.itemsize == 8:
-                # Between them, the rows fetch the next tile of the table from memory.
-                for k in range(index.shape[1]):
-                    simd.prefetch(table, index[i, k], first + TILE + i * WIDE % TILE)
-            offset = simd.fill(shift[i], WIDE)
-            if index is not None and sums.shape[1] == 2 * NARROW:
-                # The usual case, of one marginal, keeps its sums in registers.
-                total = marginal = simd.fill(0.0, WIDE)
-                for column in range(0, count, WIDE):
-                    mass = exp2(simd.fetch(logits, member, column, WIDE) - offset)
-                    factors = likelihood(table, index, i, first + column)
-                    total, marginal = total + mass, simd.fma(mass, factors, marginal)
+    """Each of `runs` is a range of rows and a range of actions, of which `span` is taken now.
+
+    Whatever else is wanted, a row's total mass is added up in one order, and so has the same bits.
+    """
+    queries, bounds, seeds, to_exclude, shift, sums = state
+    logits = tile.logits
+    for run in range(len(runs)):
+        top, bottom, low = runs[run, 0], runs[run, 1], runs[run, 2]
+        stop = min(low + span[1], runs[run, 3])
+        for first in range(low + span[0], stop, TILE):
+            count, member = min(TILE, stop - first), GROUP - 1
+            pack(keys, members, first, count, tile)
+            for i in range(top, bottom):
+                member += 1
+                if member == GROUP:
+                    member = 0
+                    multiply(queries, i, count, tile)
+                if to_exclude[i]:
+                    left = to_exclude[i]
+                    to_exclude[i] = _exclude(seeds[i], left, first, len(keys), logits, member)
+                if not bounds[i] - shift[i] < HEADROOM:
+                    peak = highest(logits, member, count)
+                    if peak > shift[i]:
+                        factor, shift[i] = np.exp2(shift[i] - peak), peak
+                        _scale_row(sums, i, factor)
+                        if draws is not None:
+                            _scale_row(draws.thresholds, i, factor)
+                            _scale_row(draws.progress, i, factor)
+                if index is not None and table.itemsize == 8:
+                    # Between them, the rows fetch the next tile of the table from memory.
+                    for k in range(index.shape[1]):
+                        simd.prefetch(table, index[i, k], first + TILE + i * WIDE % TILE)
+                offset, total = shift[i], simd.fill(0.0, NARROW)
+                if draws is not None:
+                    for column in range(0, count, WIDE):
+                        mass = _masses(logits, member, column, offset)
+                        simd.store(draws.masses, 0, column, mass)
+                        total = total + simd.narrow(mass)
+                    _draw(draws, i, first, count, simd.total(total))
+                elif index is not None and sums.shape[1] == 2 * NARROW:
+                    # The usual case, of one marginal, keeps its sums in registers.
+                    marginal = total
+                    for column in range(0, count, WIDE):
+                        mass = _masses(logits, member, column, offset)
+                        total = total + simd.narrow(mass)
+                        mass = likelihood(mass, table, index, i, first + column)
+                        marginal = marginal + simd.narrow(mass)
+                    simd.add_into(sums, i, NARROW, marginal)
+                else:
+                    for column in range(0, count, WIDE):
+                        mass = _masses(logits, member, column, offset)
+                        total = total + simd.narrow(mass)
+                        accumulate(mass, table, index, i, first + column, sums)
                 simd.add_into(sums, i, 0, total)
-                simd.add_into(sums, i, NARROW, marginal)
-            else:
-                for column in range(0, count, WIDE):
-                    mass = exp2(simd.fetch(logits, member, column, WIDE) - offset)
-                    accumulate(mass, table, index, i, first + column, sums)
 
 
-def softmax_sweep(
-    rows: Rows, keys: Array, table: Array, index: Array | None, *, last_only: bool = False
-) -> Array:
-    """Return the sums that `sweep` describes, each times the total mass, which comes first."""
-    sums = new_sums(len(rows.shift), table, index, last_only)
-    for start, stop in spans(len(keys)):
-        _sweep(rows, keys, table, index, start, stop, sums)
-    return finish(sums)
+def _in_precision(rows: Rows, columns: Columns, bounds: Array, dtype: Any) -> Sums:
+    (n_rows, rank), keys, table = rows.queries.shape, columns.keys, columns.table
+    shift, excluded = np.full(n_rows, np.finfo(np.float64).min), np.full(n_rows, columns.n_excluded)
+    sums = new_sums(n_rows, table, rows.index, columns.last_only)
+    state = _State(padded(rows.queries, dtype), bounds, rows.seeds, excluded, shift, sums)
+    draws, actions = None, np.zeros((n_rows, 0), np.int64)
+    if rows.streams is not None:
+        actions, masses = np.zeros_like(rows.streams), aligned_zeros(2, TILE)
+        thresholds, progress = np.zeros(actions.shape), np.zeros((n_rows, 2))
+        draws = _Draws(rows.streams, thresholds, progress, masses, actions)
+    runs = np.array([[0, n_rows, 0, len(keys)]])
+    if rows.ranges is not None:
+        tops = np.flatnonzero(np.diff(rows.ranges, axis=0, prepend=-1).any(axis=1))
+        runs = np.column_stack([tops, np.append(tops[1:], n_rows), rows.ranges[tops]])
+    tile = new_tile(rank, dtype)
+    for span in spans(int((runs[:, 3] - runs[:, 2]).max())):
+        _sweep(state, tile, keys, columns.members, runs, span, table, rows.index, draws)
+    return Sums(shift, finish(sums), actions)
 
 
-@helper
-def _pick(masses: Array, member: int, count: int, goal: float) -> int:
-    """Return where the running sum passes `goal`; never an action without mass."""
-    chosen = 0
-    for a in range(count):
-        if masses[member, a] > 0.0:
-            chosen = a
-            goal -= masses[member, a]
-            if goal < 0.0:
-                break
-    return chosen
-
-
-@kernel
-def _sample(
-    rows: Rows, keys: Array, streams: Array, start: int, stop: int, state: Array, out: Array
-) -> None:
-    # A draw moves to this tile with probability (its mass) / (mass so far). That is the same as
-    # moving when the mass so far passes a threshold, drawn at the last move as (mass then) / u.
-    queries, lengths, seeds, to_exclude, shift, packed, logits = rows
-    for first in range(start, stop, TILE):
-        count = min(TILE, stop - first)
-        longest = _pack(keys, first, count, packed)
-        for i in range(len(shift)):
-            member = i % GROUP
-            if member == 0:
-                _fill_logits(queries, i, packed, count, logits)
-            if to_exclude[i]:
-                to_exclude[i] = _exclude(seeds[i], to_exclude[i], first, len(keys), logits, member)
-            factor = _raise_shift(logits, count, lengths[i] * longest, shift, i)
-            offset, running = simd.fill(shift[i], WIDE), simd.fill(0.0, WIDE)
-            for column in range(0, count, WIDE):
-                masses = exp2(simd.fetch(logits, member, column, WIDE) - offset)
-                simd.store(logits, member, column, masses)
-                running = running + masses
-            mass = simd.total(running)
-            state[i, 0] = so_far = state[i, 0] * factor + mass
-            for draw in range(out.shape[1]):
-                state[i, draw + 1] *= factor
-                if so_far > state[i, draw + 1] and mass > 0.0:
-                    goal = mass * uniform(streams[i, draw], first)
-                    out[i, draw] = first + _pick(logits, member, count, goal)
-                    state[i, draw + 1] = so_far / (1.0 - uniform(streams[i, draw], first + 1))
-
-
-def softmax_sample(rows: Rows, keys: Array, streams: Array) -> tuple[Array, Array]:
-    """Draw one action for each seed in `streams` (rows, draws); also return the total masses."""
-    out = np.zeros(streams.shape, np.int64)
-    state = np.zeros((len(streams), 1 + streams.shape[1]))
-    for start, stop in spans(len(keys)):
-        _sample(rows, keys, streams, start, stop, state, out)
-    return out, state[:, 0]
-
-
-@kernel
-def logits_at(queries: Array, keys: Array, actions: Array, out: Array) -> None:
-    """Compute one logit a row, to the same bits as in a tile."""
-    for i in range(len(actions)):
-        logit = 0.0
-        for k in range(keys.shape[1]):
-            logit = simd.fma(queries[i, k], np.float64(keys[actions[i], k]), logit)
-        out[i] = logit
+def softmax_sweep(rows: Rows, columns: Columns) -> Sums:
+    """Pass a block of rows over the actions, each row in float32 if that is accurate for it."""
+    lengths = np.sqrt(np.einsum("ik,ik->i", rows.queries, rows.queries) + 1e-300)
+    with np.errstate(over="ignore"):
+        bounds = lengths * columns.longest
+    every = np.arange(len(bounds))
+    if not columns.single or not len(quick := np.flatnonzero(bounds <= _SINGLE_BOUND)):
+        return _in_precision(rows.take(every), columns, bounds, np.float64)
+    # With no bound, the shift ends as the highest logit.
+    first = _in_precision(rows.take(quick), columns, np.full(len(quick), np.inf), np.float32)
+    found = Sums(*(np.zeros((len(every), *part.shape[1:]), part.dtype) for part in first))
+    for whole, part in zip(found, first, strict=True):
+        whole[quick] = part
+    inexact = (bounds > _SINGLE_BOUND) | (np.abs(found.shift) > _SINGLE_PEAK)
+    if len(again := np.flatnonzero(inexact)):
+        exact = _in_precision(rows.take(again), columns, bounds[again], np.float64)
+        for whole, part in zip(found, exact, strict=True):
+            whole[again] = part
+    tiny = ~inexact & (found.sums[:, -1] < _SINGLE_SHARE * found.sums[:, 0])
+    if rows.index is not None and len(again := np.flatnonzero(tiny)):
+        sums = _in_precision(rows.take(again), columns, bounds[again], np.float64).sums
+        found.sums[again] = sums / sums[:, :1] * found.sums[again, :1]
+    return found
 
 
 @kernel

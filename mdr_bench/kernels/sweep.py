@@ -30,6 +30,9 @@ DENSE_TILE = 1 << 13
 #: Up to this many rows, a policy stays in the cache, and so can the table if its tile is short.
 _FEW_ROWS, _SHORT_TILE = 16, 1 << 10
 _AHEAD = 512
+#: The table of a sweep that only needs the total mass.
+NO_TABLE = np.zeros((0, 0))
+NO_TABLE.flags.writeable = False
 
 
 def _times_factor(mass: Any, table: Array, k: int, entry: int, column: int) -> Any:
@@ -49,8 +52,7 @@ overload(_times_factor, jit_options={"forceinline": True})(_choose_factor)
 def accumulate(
     mass: Any, table: Array, index: Array | None, i: int, column: int, sums: Array
 ) -> None:
-    """Add `WIDE` actions' terms, from action `column` on, to the sums of row `i`."""
-    simd.add_into(sums, i, 0, mass)
+    """Add `WIDE` actions' terms, from action `column` on, to row `i`'s sums after the total."""
     if index is None:
         for j in range(table.shape[0]):
             simd.add_into(sums, i, (j + 1) * NARROW, _times_factor(mass, table, j, j, column))
@@ -64,12 +66,11 @@ def accumulate(
 
 
 @helper
-def likelihood(table: Array, index: Array, i: int, column: int) -> Any:
-    """Return the product of all of row `i`'s factors, for `WIDE` actions from `column` on."""
-    product = _times_factor(simd.fill(1.0, WIDE), table, 0, index[i, 0], column)
-    for k in range(1, index.shape[1]):
-        product = _times_factor(product, table, k, index[i, k], column)
-    return product
+def likelihood(mass: Any, table: Array, index: Array, i: int, column: int) -> Any:
+    """Multiply the masses of `WIDE` actions, from `column` on, by all of row `i`'s factors."""
+    for k in range(index.shape[1]):
+        mass = _times_factor(mass, table, k, index[i, k], column)
+    return mass
 
 
 @kernel
@@ -97,16 +98,17 @@ def _dense(
                 for p in range(len(policies)):
                     simd.prefetch(policies[p], ahead[0], ahead[1])
                     mass = simd.load(policies[p], row, column)
+                    simd.add_into(sums[p], i, 0, mass)
                     accumulate(mass, table, index, i, column, sums[p])
                     if column > edge:  # The zeros past the end of the row are not its entries.
                         mass = simd.load(policies[p], row, edge)
                     simd.minimum_into(lowest, i, p * NARROW, mass)
 
 
-def aligned_zeros(height: int, width: int) -> Array:
+def aligned_zeros(height: int, width: int, dtype: Any = np.float64) -> Array:
     """Allocate on a cache line's edge, so that no vector straddles two lines."""
-    raw = np.zeros(height * width + NARROW)
-    offset = -raw.ctypes.data % 64 // 8
+    raw = np.zeros(height * width + 16, dtype)
+    offset = -raw.ctypes.data % 64 // raw.itemsize
     return raw[offset : offset + height * width].reshape(height, width)
 
 

@@ -9,8 +9,8 @@ from scipy import sparse, stats
 
 import mdr_bench as mb
 from mdr_bench.kernels.simd import NARROW, WIDE
-from mdr_bench.kernels.softmax import GROUP, TILE
 from mdr_bench.kernels.sweep import DENSE_TILE, SPAN
+from mdr_bench.kernels.tiles import GROUP, TILE
 from tests import twins
 
 
@@ -83,6 +83,14 @@ def _softmax(rank, beta, store=np.asarray, deficient=0.0):
     return build
 
 
+def _remembering(build):
+    def remember(rng, n_rows, n_actions):
+        policy, dense = build(rng, n_rows, n_actions)
+        return policy.for_log(np.zeros(n_rows, int), None), dense
+
+    return remember
+
+
 def _top_k(k, epsilon, store=np.asarray):
     def build(rng, n_rows, n_actions):
         queries, keys = (store(rng.normal(size=(size, 3))) for size in (n_rows, n_actions))
@@ -131,6 +139,7 @@ POLICIES = {
     "softmax-float32": _softmax(NARROW + 1, 0.5, np.float32),
     "softmax-strided": _softmax(1, 2.0, _strided),
     "softmax-deficient": _softmax(3, 1.0, deficient=0.6),
+    "softmax-remembering": _remembering(_softmax(NARROW + 3, 0.7)),
     "top-1": _top_k(1, 0.0),
     "top-k-tied": _top_k(5, 0.2, lambda x: np.float32(x.round())),
     "function": _given(lambda table: mb.FunctionPolicy(table.__getitem__, table.shape[1])),

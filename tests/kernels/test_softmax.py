@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 import mdr_bench as mb
 from mdr_bench.kernels import exponential, simd
 from mdr_bench.kernels.simd import WIDE
-from mdr_bench.kernels.softmax import HEADROOM, TILE, softmax_sample
+from mdr_bench.kernels.softmax import HEADROOM, TILE
 from mdr_bench.kernels.sweep import SPAN
 from tests import twins
 from tests.kernels.cases import SIZES, assert_close, assert_follows, logged, policy_case
@@ -99,7 +99,7 @@ def test_draws_are_those_of_the_twin(kind):
     for n_rows, n_actions in [*SIZES, (5, SPAN + 20 * TILE)]:
         policy, dense = policy_case(kind, n_rows, n_actions)
         streams = np.random.default_rng(0).integers(2**63, size=(n_rows, 7))
-        actions = softmax_sample(policy._start(slice(None)), policy.keys, streams)[0]
+        actions = policy.draw(n_rows, 7, np.random.default_rng(0))
         np.testing.assert_array_equal(actions, twins.sample_by_tiles(dense, streams, TILE))
 
 
