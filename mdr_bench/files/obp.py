@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mdr_bench.data.checks import Ints, naming
-from mdr_bench.data.embedding import Embedding
+from mdr_bench.data.checks import Floats, Ints, matrix, naming
+from mdr_bench.data.embedding import Embedding, Stochastic
+from mdr_bench.data.likelihoods import Likelihoods
 from mdr_bench.data.log import Log
 from mdr_bench.data.tabular import Tabular
 from mdr_bench.estimation.evaluate import evaluate
 from mdr_bench.estimation.models.predictions import Predictions
 from mdr_bench.estimation.results import Evaluation
+from mdr_bench.files.columns.features import MAX_LEVELS
+from mdr_bench.kernels.threads import blocks
 
 
 def evaluate_obp(
@@ -41,13 +44,15 @@ def evaluate_obp(
     action_dist : (n, |A|, len_list) array
         The target policy.
     estimated_rewards_by_reg_model : (n, |A|, len_list) array, optional
-        Predictions q̂(x, a), in place of `model`.
+        Predictions q̂(x, a), in place of `model`. Under a stochastic embedding, MDR uses their mean
+        over the target's actions given the observed embedding, which keeps it unbiased.
     behavior : policy or (n, |A|, len_list) array, optional
         In place of ``pi_b``.
     embedding : Embedding, optional
         In place of ``p_e_a``.
     action_features : (|A|, d) array, optional
-        By default ``action_context``, unless that only restates the embedding or the action.
+        By default ``action_context``, unless that only restates the embedding or the action. Its
+        columns of whole numbers are category codes; features given here are all magnitudes.
     model, estimators, level, seed
         As in `evaluate`; the default model is ``"ridge"``.
 
@@ -104,9 +109,9 @@ def evaluate_obp(
     if estimated_rewards_by_reg_model is not None:
         if model is not None:
             raise ValueError("Give either model or estimated_rewards_by_reg_model, not both.")
-        model = _predictions(estimated_rewards_by_reg_model, target, position, log.action)
+        model = _predictions(estimated_rewards_by_reg_model, target, position, log, embedding)
     elif action_features is None and "p_e_a" not in given:
-        action_features = _informative(given.get("action_context"))
+        action_features = _item_features(given.get("action_context"))
     return evaluate(
         log,
         target=policy,
@@ -171,26 +176,73 @@ def _policy(cube: NDArray[Any], position: Ints, name: str) -> Tabular:
 
 
 def _predictions(
-    values: ArrayLike, target: NDArray[Any], position: Ints, action: Ints
+    values: ArrayLike, target: NDArray[Any], position: Ints, log: Log, embedding: Any
 ) -> Predictions:
-    name = "estimated_rewards_by_reg_model"
+    name, action = "estimated_rewards_by_reg_model", log.action
     rewards = _at_position(_cube(values, name, *target.shape), position)
     if action.max() >= rewards.shape[1]:
         row = int(np.argmax(action >= rewards.shape[1]))
         raise ValueError(f"action, row {row}: {action[row]} is not below {rewards.shape[1]}.")
     taken = rewards[np.arange(len(action)), action]
-    baseline = np.einsum("ia,ia->i", _at_position(target, position), rewards, dtype=np.float64)
-    return Predictions(baseline=baseline, at_action=taken, at_embedding=taken)
+    policy = _at_position(target, position)
+    baseline = np.einsum("ia,ia->i", policy, rewards, dtype=np.float64)
+    at_embedding = taken
+    # If the action settles the embedding, q̂(x,a) is q̂(x,a,e). `evaluate` refuses a misfit.
+    if isinstance(embedding, Embedding) and embedding.n_actions == rewards.shape[1]:
+        likelihoods = embedding.of_log(log)
+        is_settled = isinstance(embedding, Stochastic) and np.isin(embedding.table, (0, 1)).all()
+        if not (likelihoods.fixed or is_settled):
+            at_embedding = _given_embedding(rewards, policy, likelihoods, taken)
+    return Predictions(baseline=baseline, at_action=taken, at_embedding=at_embedding)
 
 
-def _informative(action_context: ArrayLike | None) -> NDArray[Any] | None:
-    """Leave out the identity matrix with which OBP stands for "no item features"."""
+def _given_embedding(
+    rewards: Floats, policy: Floats, likelihoods: Likelihoods, taken: Floats
+) -> Floats:
+    """Return q̂(x,e) = Σ_a π_e(a|x,e) q̂(x,a), or `taken` where the target never gives e.
+
+    It ignores the logged action, as MDR's residual must, and its mean under the target is the
+    baseline.
+    """
+    means = taken.astype(np.float64)
+    for block in blocks(len(means), (1 << 20) // rewards.shape[1]):
+        posterior = policy[block].astype(np.float64)
+        for entries in likelihoods.index[block].T:
+            posterior *= likelihoods.table[entries]
+            totals = posterior.sum(axis=1, keepdims=True)
+            np.divide(posterior, totals, out=posterior, where=totals > 0)
+        mean = np.einsum("ia,ia->i", posterior, rewards[block])
+        means[block] = np.where(posterior.any(axis=1), mean, means[block])
+    return means
+
+
+def _item_features(action_context: ArrayLike | None) -> Floats | None:
+    """Spell out category codes. OBP's identity matrix stands for "no item features"."""
     if action_context is None:
         return None
-    features = np.asarray(action_context)
+    features = matrix("action_context", action_context, "(n_actions, d)")
     is_identity = (
         features.shape == (len(features),) * 2
         and np.count_nonzero(features) == len(features)
         and (features.diagonal() == 1).all()
     )
-    return None if is_identity else features
+    if is_identity or not features.size:
+        return None
+    return np.column_stack([_spelled_out(column, k) for k, column in enumerate(features.T)])
+
+
+def _spelled_out(column: Floats, place: int) -> Floats:
+    """Give each code a column, in an order that does not depend on the codes' numbers."""
+    codes, first, sizes = np.unique(column, return_index=True, return_counts=True)
+    if (codes != np.round(codes)).any() or np.isin(codes, (0, 1)).all():
+        return column
+    if len(codes) > MAX_LEVELS:
+        warnings.warn(
+            f"action_context, column {place}: whole numbers count as category codes, and the model "
+            f"sees the {MAX_LEVELS} most common of these {len(codes):,}. If they are magnitudes, "
+            "pass action_features.",
+            stacklevel=2,
+        )
+    common = codes[np.lexsort((first, -sizes))[:MAX_LEVELS]]
+    indicators: Floats = (column[:, None] == common).astype(np.float64)
+    return indicators
