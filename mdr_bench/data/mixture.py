@@ -19,7 +19,7 @@ class Mixture(Policy):
     def __init__(self, parts: Sequence[Policy], shares: ArrayLike) -> None:
         table = np.atleast_2d(np.asarray(shares, np.float64))
         used = np.flatnonzero(table.any(axis=0))
-        self.parts = [parts[k] for k in used]
+        self.parts = [parts[k] for k in used.tolist()]
         self.shares: Floats = table[:, used]
         self.n_actions = parts[0].n_actions
         heights = [len(table) if len(table) > 1 else None, *(part.n_rows for part in parts)]

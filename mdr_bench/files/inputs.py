@@ -12,7 +12,7 @@ from mdr_bench.data.embedding import Embedding
 from mdr_bench.data.log import Log
 from mdr_bench.data.policy import Policy
 from mdr_bench.files.catalogue import Catalogue, learn_catalogue
-from mdr_bench.files.columns.features import feature_matrix
+from mdr_bench.files.columns.features import Features
 from mdr_bench.files.columns.numbers import finite_numbers
 from mdr_bench.files.formats.read import Source
 from mdr_bench.files.formats.table import Notify, Table, fold, quote
@@ -55,6 +55,7 @@ class Layout:
 
     options: Options
     catalogue: Catalogue
+    context: Features
     targets: dict[str, Rule]
     behavior: Rule | None
 
@@ -69,17 +70,11 @@ class Layout:
         elif self.behavior is not None:
             behavior = own = self.behavior.policy(rows)
         propensity = propensities_of(log, rows.action, own, options)
-        context = feature_matrix(
-            log,
-            options.context,
-            categorical=options.forced(options.context),
-            decimal=options.decimal,
-        )
         return Loaded(
             Log(
                 action=rows.action,
                 reward=reward,
-                context=context,
+                context=self.context.matrix(log),
                 # The log holds its own loggers' propensities, which are not the mixture's.
                 propensity=propensity if behavior is own else None,
                 group=groups_of(log, options),
@@ -150,7 +145,9 @@ def learn_layout(
         note_other_propensities(log, options)
     note_repeated_units(log, options)
     _note_slow_sums(log, rules, options)
-    return Layout(options, catalogue, dict(zip(labels, rules, strict=False)), behavior)
+    labelled = options.forced(options.context)
+    context = Features.learn(log, options.context, categorical=labelled, decimal=options.decimal)
+    return Layout(options, catalogue, context, dict(zip(labels, rules, strict=False)), behavior)
 
 
 def _rule(spec: PolicySpec, tables: Tables, catalogue: Catalogue, options: Options) -> Rule:

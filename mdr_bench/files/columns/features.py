@@ -1,7 +1,10 @@
 """Turn context and item columns into the numbers that a model can use."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -25,52 +28,128 @@ _OTHER_DATE = r"^[0-9]{1,4}[./ -]([0-9]{1,2}|[A-Za-z]{3,9})[./ -][0-9]{1,4}\b"
 _DATE_FORMS = ("%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%d/%m/%Y", "%m/%d/%Y")
 
 
+#: Reads a column as one or more numeric columns, with null for a gap.
+_Reader = Callable[[Table, str], Iterable[pl.Series]]
+
+
 @dataclass(frozen=True, eq=False)
-class _Levels:
+class _Numbers:
+    """A column of numbers, dates or vectors. Gaps get the mean, and are marked in one more part."""
+
     column: str
-    codes: Ints
-    sizes: Ints
+    read: _Reader
+    means: list[float]
+    #: Taken off in float32, where a large offset, as in a timestamp, would round differences away.
+    offsets: list[float]
+    marks_gaps: bool
+
+    @classmethod
+    def learn(cls, table: Table, column: str, read: _Reader) -> "_Numbers":
+        means, offsets, has_gaps = [], [], False
+        for part in _checked(table, column, read):
+            known = part.drop_nulls().to_numpy()
+            means.append(float(known.mean()) if len(known) else 0.0)
+            is_far = len(known) and abs(known[0]) > 1e3 * float(np.std(known))
+            offsets.append(float(known[0]) if is_far else 0.0)
+            has_gaps |= part.has_nulls()
+        return cls(column, read, means, offsets, has_gaps)
+
+    @property
+    def width(self) -> int:
+        return len(self.means) + self.marks_gaps
+
+    def fill(self, table: Table, out: Floats) -> None:
+        gaps = pl.repeat(False, len(table), eager=True)
+        for place, part in enumerate(_checked(table, self.column, self.read)):
+            gaps |= part.is_null()
+            values = part.fill_null(self.means[place]).to_numpy()
+            out[:, place] = values - self.offsets[place] if out.dtype == np.float32 else values
+        marked = ", and marked in an extra column" * self.marks_gaps
+        _note_gaps(table, self.column, gaps, f"filled with the mean{marked}")
+        if self.marks_gaps:
+            out[:, -1] = gaps.to_numpy()
+
+
+@dataclass(frozen=True, eq=False)
+class _OneHot:
+    """A column of categories. Any but `labels` share one more part, if there is a rest."""
+
+    column: str
+    #: With null for the category of the empty cells.
+    labels: pl.Series
+    has_rest: bool
+
+    @property
+    def width(self) -> int:
+        return len(self.labels) + self.has_rest
+
+    def fill(self, table: Table, out: Floats) -> None:
+        known = Table(table.name, [], {self.column: self.labels}, range(len(self.labels)))
+        (own, codes), labels = categories([(known, self.column), (table, self.column)])
+        slots = np.full(len(labels) + 1, len(self.labels))
+        slots[own] = np.arange(len(own))
+        places = slots[codes]
+        rows = np.flatnonzero(places < self.width)
+        out[rows, places[rows]] = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """How some columns become an (n, d) matrix, in any rows: numbers first, then categories."""
+
+    parts: Sequence[_Numbers | _OneHot]
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def learn(
+        cls,
+        table: Table,
+        columns: Sequence[str],
+        *,
+        categorical: Collection[str],
+        decimal: str | None,
+    ) -> "Features":
+        """Decide what sort each column is, and which categories get a place."""
+        numbers, levels = [], {}
+        for column in columns:
+            read = None if column in categorical else _reader(table, column, decimal)
+            if read is None:
+                codes, labels = _category_codes(table, column)
+                levels[column] = np.bincount(codes), labels.extend_constant(None, 1)
+            else:
+                numbers.append(_Numbers.learn(table, column, read))
+        room = min(MAX_ONE_HOT, CELL_BUDGET // len(table) - sum(part.width for part in numbers))
+        cap = MAX_LEVELS
+        while cap > 2 and sum(min(cap, len(sizes)) for sizes, _ in levels.values()) > room:
+            cap -= 1
+        one_hot = [_one_hot(table, column, *level, cap) for column, level in levels.items()]
+        parts: list[_Numbers | _OneHot] = [*numbers, *one_hot]
+        cells = len(table) * sum(part.width for part in parts)
+        return cls(parts, np.dtype(np.float64 if cells <= _FLOAT64_CELLS else np.float32))
+
+    def matrix(self, table: Table) -> Floats | None:
+        """Encode some rows; None if there are no columns."""
+        if not self.parts:
+            return None
+        edges = np.cumsum([0, *(part.width for part in self.parts)]).tolist()
+        n_bytes = len(table) * edges[-1] * self.dtype.itemsize
+        require_memory(n_bytes, f"the features of {table.name}")
+        matrix: Floats = np.zeros((len(table), edges[-1]), dtype=self.dtype)
+        for part, (start, stop) in zip(self.parts, pairwise(edges), strict=True):
+            part.fill(table, matrix[:, start:stop])
+        return matrix
 
 
 def feature_matrix(
     table: Table, columns: Sequence[str], *, categorical: Collection[str], decimal: str | None
 ) -> Floats | None:
-    """Encode columns as an (n, d) matrix: numbers first, then one-hot categories."""
-    if not columns:
-        return None
-    numbers: list[pl.Series] = []
-    levels: list[_Levels] = []
-    for column in columns:
-        parsed = None if column in categorical else _as_numbers(table, column, decimal)
-        if parsed is None:
-            codes = _category_codes(table, column)
-            levels.append(_Levels(column, codes, np.bincount(codes)))
-        else:
-            numbers += _filled(table, column, parsed)
-    room = min(MAX_ONE_HOT, CELL_BUDGET // len(table) - len(numbers))
-    cap = MAX_LEVELS
-    while cap > 2 and sum(min(cap, len(level.sizes)) for level in levels) > room:
-        cap -= 1
-    slots = [_slots(table, level, cap) for level in levels]
-    width = len(numbers) + sum(int(slot.max()) + 1 for slot in slots)
-    dtype = np.dtype(np.float64 if len(table) * width <= _FLOAT64_CELLS else np.float32)
-    require_memory(len(table) * width * dtype.itemsize, f"the features of {table.name}")
-    matrix: Floats = np.zeros((len(table), width), dtype=dtype)
-    for place, series in enumerate(numbers):
-        values = series.to_numpy()
-        # In float32 a large offset, as in a timestamp, would round the differences away.
-        far = dtype == np.float32 and abs(values[0]) > 1e3 * float(np.std(values))
-        matrix[:, place] = values - values[0] if far else values
-    start, rows = len(numbers), np.arange(len(table))
-    for level, slot in zip(levels, slots, strict=True):
-        matrix[rows, (start + slot)[level.codes]] = 1
-        start += int(slot.max()) + 1
-    return matrix
+    """Encode the columns of a whole table."""
+    return Features.learn(table, columns, categorical=categorical, decimal=decimal).matrix(table)
 
 
 def embedding_codes(items: Table, columns: Sequence[str]) -> Ints:
     """Encode columns as (|A|, d_e) category codes; no category is pooled."""
-    codes = np.column_stack([_category_codes(items, column) for column in columns])
+    codes = np.column_stack([_category_codes(items, column)[0] for column in columns])
     for column, top in zip(columns, codes.max(axis=0), strict=True):
         if top + 1 == len(items) > 20:
             items.notices.append(
@@ -91,7 +170,7 @@ def _note_gaps(table: Table, column: str, gaps: pl.Series, outcome: str) -> None
         _note(table, column, f"{count(int(gaps.sum()), 'missing value')} from {first}; {outcome}.")
 
 
-def _category_codes(table: Table, column: str) -> Ints:
+def _category_codes(table: Table, column: str) -> tuple[Ints, pl.Series]:
     (codes,), labels = categories([(table, column)])
     _note_gaps(table, column, pl.Series(codes == len(labels)), "these form a category")
     if labels.dtype == pl.String and len(labels) <= 1000:
@@ -99,39 +178,36 @@ def _category_codes(table: Table, column: str) -> Ints:
         if (twins := loose.filter(loose.is_duplicated())).len():
             first, second = labels.filter(loose == twins[0]).head(2)
             _note(table, column, f"{quote(first)} and {quote(second)} count as two categories.")
-    return codes
+    return codes, labels
 
 
-def _slots(table: Table, level: _Levels, cap: int) -> Ints:
+def _one_hot(table: Table, column: str, sizes: Ints, labels: pl.Series, cap: int) -> _OneHot:
     """Give each level its one-hot column; past the cap, the rare ones share the last."""
-    if len(level.sizes) <= cap:
-        return np.arange(len(level.sizes))
-    common = np.argsort(-level.sizes, kind="stable")[: cap - 1]
+    if len(sizes) <= cap:
+        return _OneHot(column, labels.head(len(sizes)), has_rest=False)
+    common = np.argsort(-sizes, kind="stable")[: cap - 1]
     # A level seen once can never be predicted from other rows.
-    common = np.sort(common[level.sizes[common] > 1])
-    slots = np.full(len(level.sizes), len(common))
-    slots[common] = np.arange(len(common))
-    share = 1 - level.sizes[common].sum() / len(table)
+    common = np.sort(common[sizes[common] > 1])
     _note(
         table,
-        level.column,
-        f"{len(level.sizes):,} categories; the models see the {len(common)} most common, "
-        f"and the rest ({share:.0%} of rows) as one.",
+        column,
+        f"{len(sizes):,} categories; the models see the {len(common)} most common, "
+        f"and the rest ({1 - sizes[common].sum() / len(table):.0%} of rows) as one.",
     )
-    return slots
+    return _OneHot(column, labels.gather(common), has_rest=True)
 
 
-def _as_numbers(table: Table, column: str, decimal: str | None) -> list[pl.Series] | None:
-    """Return a column as one or more numeric columns, or None if it holds categories."""
+def _reader(table: Table, column: str, decimal: str | None) -> _Reader | None:
+    """Return how to read a column as numbers, or None if it holds categories."""
     values = table.columns[column]
     if values.dtype in (pl.Categorical, pl.Enum):
         return None
     if isinstance(values.dtype, pl.List | pl.Array):
-        return list(_vector(table, column, values))
+        return partial(_vector, size=_first_length(_lists(table, column)))
     if values.dtype in (pl.Date, pl.Datetime):
-        return [values.dt.epoch("us") / 86_400e6]
+        return _days
     if values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Duration):
-        return [parse_numbers(table, column, decimal)]
+        return partial(_number, decimal=decimal)
     # Most text columns are plainly words, which their distinct values show at little cost.
     if values.dtype == pl.String and not values.unique().str.contains(MAY_BE_NUMBER).any():
         return None
@@ -142,21 +218,19 @@ def _as_numbers(table: Table, column: str, decimal: str | None) -> list[pl.Serie
         _note(table, column, "its values have leading zeros, so they count as categories.")
         return None
     if len(filled) and filled.str.contains(r"^\[[-+0-9.eE,\s]+\]$").all():
-        parts = text.set(~present, None).str.extract_all(r"[-+0-9.eE]+")
-        return list(_vector(table, column, parts))
+        return partial(_vector, size=_first_length(_lists(table, column)))
     if len(filled) and filled.str.contains(_ISO_MOMENT).all():
-        return [_days(table, column, text, present)]
+        return _days
     if len(filled) and (filled.str.contains(_OTHER_DATE) & filled.str.contains("[0-9]{4}")).all():
-        readings = [text.str.to_date(form, strict=False) for form in _DATE_FORMS]
-        readings = [dates for dates in readings if dates.count() == len(filled)]
-        if len(readings) == 1:
-            return [readings[0].dt.epoch("d").cast(pl.Float64)]
+        forms = [f for f in _DATE_FORMS if text.str.to_date(f, strict=False).count() == len(filled)]
+        if len(forms) == 1:
+            return partial(_dates, form=forms[0])
         _note(table, column, "these dates count as categories, unless written as 2024-01-31.")
         return None
     numbers = parse_numbers(table, column, decimal)
     words = present & numbers.is_null()
     if not words.any():
-        return [numbers]
+        return partial(_number, decimal=decimal)
     if words.sum() <= len(filled) / 2 and filled.str.contains(r"\d").any():
         # Sizes 36, 38 and XL are categories; a few words among many numbers are a typing error.
         n_words = text.filter(words).n_unique()
@@ -173,8 +247,27 @@ def _as_numbers(table: Table, column: str, decimal: str | None) -> list[pl.Serie
     return None
 
 
-def _days(table: Table, column: str, text: pl.Series, present: pl.Series) -> pl.Series:
-    """Return ISO 8601 dates and times as days since 1970; a time with no zone is UTC."""
+def _number(table: Table, column: str, decimal: str | None) -> Iterator[pl.Series]:
+    numbers = parse_numbers(table, column, decimal)
+    if numbers.has_nulls():
+        words = numbers.is_null() & ~is_missing(as_text(table, column))
+        table.refuse(column, words, "is not a number, unlike the rest of the column.")
+    yield numbers
+
+
+def _dates(table: Table, column: str, form: str) -> Iterator[pl.Series]:
+    text = as_text(table, column)
+    dates = text.str.to_date(form, strict=False)
+    table.refuse(column, dates.is_null() & ~is_missing(text), "is not a date like the others.")
+    yield dates.dt.epoch("d").cast(pl.Float64)
+
+
+def _days(table: Table, column: str) -> Iterator[pl.Series]:
+    """Read ISO 8601 dates and times as days since 1970; a time with no zone is UTC."""
+    if table.columns[column].dtype in (pl.Date, pl.Datetime):
+        yield table.columns[column].dt.epoch("us") / 86_400e6
+        return
+    text = as_text(table, column)
     full = (
         text.str.replace(r"(Z| UTC)$", "+00:00")
         .str.replace("T", " ")
@@ -183,14 +276,26 @@ def _days(table: Table, column: str, text: pl.Series, present: pl.Series) -> pl.
         .str.replace(r"^(.{19}[.0-9]*)$", "$1+00:00")
     )
     moments = full.str.to_datetime("%Y-%m-%d %H:%M:%S%.f%#z", time_unit="us", strict=False)
-    table.refuse(column, present & moments.is_null(), "is not a date of the calendar.")
-    return moments.dt.epoch("us") / 86_400e6
+    table.refuse(column, ~is_missing(text) & moments.is_null(), "is not a date of the calendar.")
+    yield moments.dt.epoch("us") / 86_400e6
 
 
-def _vector(table: Table, column: str, values: pl.Series) -> Iterator[pl.Series]:
-    lists = values.arr.to_list() if isinstance(values.dtype, pl.Array) else values
+def _lists(table: Table, column: str) -> pl.Series:
+    values = table.columns[column]
+    if isinstance(values.dtype, pl.List | pl.Array):
+        return values.arr.to_list() if isinstance(values.dtype, pl.Array) else values
+    text = as_text(table, column)
+    return text.set(is_missing(text), None).str.extract_all(r"[^\[\],\s]+")
+
+
+def _first_length(lists: pl.Series) -> int:
+    lengths = lists.list.len().drop_nulls()
+    return int(lengths[0]) if len(lengths) else 0
+
+
+def _vector(table: Table, column: str, size: int) -> Iterator[pl.Series]:
+    lists = _lists(table, column)
     lengths = lists.list.len()
-    size = int(lengths.drop_nulls()[0]) if lengths.count() else 0
     cause = "is not a list of numbers as long as the column's first."
     table.refuse(column, (lengths != size) | (lengths == 0), cause)
     for place in range(max(size, 1)):
@@ -201,17 +306,8 @@ def _vector(table: Table, column: str, values: pl.Series) -> Iterator[pl.Series]
         yield numbers
 
 
-def _filled(table: Table, column: str, parts: list[pl.Series]) -> list[pl.Series]:
-    """Fill gaps with the mean, and add a column that marks them."""
-    gaps = pl.repeat(False, len(table), eager=True)
-    filled = []
-    for part in parts:
+def _checked(table: Table, column: str, read: _Reader) -> Iterator[pl.Series]:
+    for part in read(table, column):
         part = part.fill_nan(None)
         table.refuse(column, part.abs() > _LARGEST, "is infinite, or too large for a feature.")
-        if part.has_nulls():
-            gaps |= part.is_null()
-            known = part.drop_nulls().to_numpy()
-            part = part.fill_null(float(known.mean()) if len(known) else 0.0)
-        filled.append(part)
-    _note_gaps(table, column, gaps, "filled with the mean, and marked in an extra column")
-    return [*filled, gaps.cast(pl.Float64)] if gaps.any() else filled
+        yield part

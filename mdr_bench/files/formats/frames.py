@@ -117,7 +117,20 @@ def _from_pandas(column: Any) -> pl.Series:
         return pl.Series(array).scatter(missing, None)
     cells = column.to_numpy(dtype=object, copy=True)
     cells[missing] = None
+    if _are_vectors(cells):
+        return pl.Series(np.stack(cells))
     return text_column(cells)
+
+
+def _are_vectors(cells: Any) -> bool:
+    """Tell whether all cells are float arrays of one length, which as text would be far larger."""
+    first = cells[0] if len(cells) else None
+    if not isinstance(first, np.ndarray) or first.ndim != 1 or not first.size:
+        return False
+    return first.dtype in (np.float32, np.float64) and all(
+        isinstance(cell, np.ndarray) and (cell.shape, cell.dtype) == (first.shape, first.dtype)
+        for cell in cells
+    )
 
 
 def text_column(cells: Iterable[Any]) -> pl.Series:
