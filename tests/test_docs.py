@@ -1,7 +1,8 @@
 """Run the examples in the README and the docs, each page from top to bottom in an empty folder.
 
 Every Python block runs. On the pages in `WITH_COMMANDS`, `sh` blocks run too, and a block opened
-with `csv NAME` is written to that file. The line `<!-- not run -->` before a block skips it.
+with `csv NAME`, or another language and a name, is written to that file.
+The line `<!-- not run -->` before a block skips it.
 """
 
 import doctest
@@ -25,7 +26,7 @@ BLOCK = re.compile(
 def examples(page):
     kinds = {"python", "sh", "csv"} if page.name in WITH_COMMANDS else {"python"}
     blocks = BLOCK.finditer(page.read_text(encoding="utf-8"))
-    return [block for block in blocks if block["kind"] in kinds and not block["skip"]]
+    return [b for b in blocks if (b["kind"] in kinds or b["file"]) and not b["skip"]]
 
 
 def run_python(code, page, line, names):
@@ -47,7 +48,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
         code = block["code"]
         if block["kind"] == "python":
             run_python(code, page, block.string.count("\n", 0, block.start("code")), names)
-        elif block["kind"] == "csv":
+        elif block["file"]:
+            Path(block["file"]).parent.mkdir(parents=True, exist_ok=True)
             Path(block["file"]).write_text(code, encoding="utf-8")
         else:
             for command in code.replace("\\\n", " ").splitlines():

@@ -16,7 +16,11 @@ def _option(metavar: str, text: str) -> Any:
 
 def evaluate(
     log: Annotated[
-        str, typer.Argument(metavar="LOG", help="CSV, TSV, Parquet, JSON Lines or Excel file.")
+        str,
+        typer.Argument(
+            metavar="LOG",
+            help="CSV, Parquet, JSON Lines, Excel or Vowpal Wabbit file, or a folder.",
+        ),
     ],
     target: Annotated[
         list[str], _option("POLICY", "The policy to evaluate; repeat it to compare.")
@@ -88,6 +92,9 @@ def evaluate(
     decimal: Annotated[
         str | None, _option("MARK", "'.' or ',', where numbers like 1,234 leave it open.")
     ] = None,
+    no_header: Annotated[
+        bool, typer.Option("--no-header", help="The log has no header: its columns are 1, 2, ...")
+    ] = False,
 ) -> None:
     """Estimate what a policy would have earned, from your own log.
 
@@ -138,6 +145,7 @@ def evaluate(
         behavior_beta=behavior_beta,
         encoding=encoding,
         decimal=decimal,
+        no_header=no_header,
         model=model,
         estimators=names(estimators) or None,
         draws=draws,
@@ -174,6 +182,7 @@ def evaluate(
         from mdr_bench.report.evaluation_page import evaluation_page
 
         settings = {"behavior": tuple(behavior or ()), "items": items, **vars(options)}
+        settings["no_header"] = no_header or None
         page = evaluation_page(comparison, settings, notices)
         report.parent.mkdir(parents=True, exist_ok=True)
         report.write_text(page, encoding="utf-8", errors="backslashreplace")

@@ -68,6 +68,7 @@ def evaluate_table(
     seed: int = 0,
     encoding: str | None = None,
     decimal: str | None = None,
+    no_header: bool = False,
 ) -> Any:
     """Estimate a policy's value from tables: what ``mdr-bench evaluate`` does.
 
@@ -126,6 +127,8 @@ def evaluate_table(
         The code page of the text files that are not Unicode. By default it is detected.
     decimal : {".", ","}, optional
         The decimal mark in a column that does not show it, such as one holding only ``1,234``.
+    no_header : bool, optional
+        The log has no row of names, so its columns are ``"1"``, ``"2"`` and so on.
 
     Returns
     -------
@@ -162,6 +165,7 @@ def evaluate_table(
         behavior_beta=behavior_beta,
         encoding=encoding,
         decimal=decimal,
+        no_header=no_header,
         model=model,
         estimators=estimators,
         draws=draws,

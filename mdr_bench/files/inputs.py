@@ -31,6 +31,7 @@ from mdr_bench.files.sampling import (
     weights_of,
 )
 from mdr_bench.files.sources import Tables, read_tables
+from mdr_bench.files.vowpal import translate
 
 #: Multiplications in one exact sweep of the softmax policies, from which an evaluation, with its
 #: several sweeps, takes minutes on a few cores. An exponential counts as `_EXPONENTIAL` of them.
@@ -100,6 +101,7 @@ def load_inputs(
     specs, options = settle(parse_policies(targets, behavior, options), options)
     tables = read_tables(log, items, specs, options)
     try:
+        tables, specs, options = translate(tables, specs, options)
         return learn_layout(tables, list(targets), specs, options).inputs(tables.log)
     finally:
         # Also before an error, which a guessed code page or a skipped row may explain.

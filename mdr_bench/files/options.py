@@ -49,6 +49,7 @@ class Options:
     behavior_beta: float | None = None
     encoding: str | None = None
     decimal: str | None = None
+    no_header: bool = False
     model: Any = "ridge"
     estimators: Any = None
     draws: int | None = None

@@ -1,10 +1,12 @@
 """Read the log, the items and the policies' tables, each with the columns that are needed."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mdr_bench.files.formats.read import Source, is_pipe, read_table, vocabulary
 from mdr_bench.files.formats.table import Request, Table
+from mdr_bench.files.formats.vowpal.events import NUMBERS, PDROP
 from mdr_bench.files.options import Options
 from mdr_bench.files.policies.spec import PolicySpec
 from mdr_bench.files.policies.tables import PROBABILITY, RANK, SCORE, key_columns
@@ -34,7 +36,8 @@ def log_request(specs: Sequence[PolicySpec], keys: Sequence[str], options: Optio
     return Request(
         (options.action, options.reward, *options.context, *(name for name in named if name)),
         (*([options.propensity_column] if options.propensity is None else []), *keys),
-        also=UNIT_NAMES if options.group is None else None,
+        is_log=True,
+        also=re.compile(PDROP if options.group else f"{PDROP}|{UNIT_NAMES.pattern}"),
     )
 
 
@@ -43,15 +46,12 @@ def read_tables(
 ) -> Tables:
     """Read every table. The policies come first, since they name the log's key columns."""
     action, towers = options.action, [spec.key for spec in specs if spec.key]
-    if items is None and (options.embedding or options.features):
-        raise ValueError("--embedding and --features name columns of the items: give --items.")
-    if items is None and towers:
-        raise ValueError("The KEY of softmax: and topk: is a column of the items: give --items.")
     plan: dict[str, tuple[Source, Request]] = {}
     tables: dict[str, Table] = {}
     roles = [spec.role for spec in specs if spec.kind == "table"]
 
     def read(role: str, source: Source, request: Request) -> None:
+        request = replace(request, action=action, no_header=options.no_header)
         plan[role] = source, replace(request, encoding=options.encoding)
         tables[role] = read_table(source, role, plan[role][1])
 
@@ -66,6 +66,13 @@ def read_tables(
     if items is not None:
         read(_ITEMS, items, Request((action, *options.embedding, *options.features, *towers)))
     read_log(frozenset())
+    if items is None and NUMBERS not in tables[_LOG].columns:  # Vowpal Wabbit's logs hold theirs.
+        if options.embedding or options.features:
+            raise ValueError("--embedding and --features name columns of the items: give --items.")
+        if towers:
+            raise ValueError(
+                "The KEY of softmax: and topk: is a column of the items: give --items."
+            )
     # A code page that was guessed from one file alone is chosen again, to agree with the rest.
     if any(table.guessed_encoding for table in tables.values()):
         again = [role for role, (source, _) in plan.items() if not is_pipe(source)]

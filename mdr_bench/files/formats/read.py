@@ -30,6 +30,8 @@ from mdr_bench.files.formats.table import (
     require_room,
     require_rows,
 )
+from mdr_bench.files.formats.vowpal.dsjson import is_dsjson, read_dsjson
+from mdr_bench.files.formats.vowpal.text import is_vowpal_text, read_vowpal_text
 
 # A path, or a pandas or Polars frame. pandas is not a dependency, so its type cannot be named.
 Source = Any
@@ -139,7 +141,11 @@ def _read_content(
         text = first_bytes(path, 1 << 20).decode(errors="ignore")
         if not text.strip(PADDING + ',;"'):
             return None
-        if _JSON_START.match(text) or suffixes & _JSON_SUFFIXES:
+        if request.is_log and not request.no_header and is_dsjson(text, request):
+            table = read_dsjson(path, name, request)
+        elif request.is_log and not request.no_header and is_vowpal_text(text):
+            table = read_vowpal_text(path, name, request)
+        elif _JSON_START.match(text) or suffixes & _JSON_SUFFIXES:
             _require_names(name, request)
             table = read_json(path, name, request)
         else:

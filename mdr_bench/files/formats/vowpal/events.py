@@ -1,0 +1,161 @@
+"""The decisions in a Vowpal Wabbit log, whatever its format, and the table that they make."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mdr_bench.files.formats.table import Request, Table, count, fold
+
+# A number, or the category that a name such as "user.city" takes.
+Features = dict[str, float | str]
+
+# Columns of the table that no user asks for. The first three hold a list for each row: the number,
+# the features (as JSON) and the probability of each action on offer. The last is JSON too.
+NUMBERS, DESCRIPTIONS, PROBABILITIES, SHARED = (
+    f"\0{name}" for name in ("numbers", "descriptions", "probabilities", "shared")
+)
+REWARD, PROPENSITY, PDROP = "reward", "propensity", "pdrop"
+# Names that start with _ are not features, but these tell one action from another.
+ID_KEYS = ("_tag", "_id", "__aid")
+_ABSENT = "(absent)"
+
+
+@dataclass(slots=True)
+class Event:
+    """One decision. `numbers` is None if the log does not say which actions were on offer."""
+
+    line: int
+    action: str
+    cost: float
+    probability: float | None
+    shared: Features
+    numbers: list[str] | None = None
+    descriptions: list[str] | None = None
+    probabilities: list[float] | None = None
+    pdrop: float = 0.0
+
+
+@dataclass
+class Skipped:
+    """The lines that hold no decision to evaluate, by reason."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    first: dict[str, int] = field(default_factory=dict)
+
+    def add(self, reason: str, line: int) -> None:
+        """Count one more."""
+        self.counts[reason] += 1
+        self.first.setdefault(reason, line)
+
+
+def unsupported(where: str, kind: str) -> ValueError:
+    """Return the error for a log of another kind of bandit."""
+    return ValueError(
+        f"{where}: this is a Vowpal Wabbit log of {kind}. Only contextual bandit logs, in which "
+        "each decision takes one action from a list, can be evaluated."
+    )
+
+
+def add_feature(features: Features, name: str, value: float | str) -> None:
+    """Add a feature. Numbers of one name add up, and a second category becomes a flag."""
+    if name.lower() in ("action", REWARD, PROPENSITY, PDROP):
+        name = "|" + name
+    if name not in features:
+        features[name] = value
+    elif isinstance(value, str):
+        features[f"{name}={value}"] = 1.0
+    elif isinstance(held := features[name], str):
+        features[name], features[f"{name}={held}"] = value, 1.0
+    else:
+        features[name] = held + value
+
+
+def describe(features: Features) -> str:
+    """Write features as text that is the same in whatever order they came."""
+    return json.dumps(features, sort_keys=True)
+
+
+def feature_columns(examples: Sequence[Features], names: Iterable[str]) -> dict[str, pl.Series]:
+    """Lay out some features as columns. As in Vowpal Wabbit, an absent number is 0."""
+    columns = {}
+    for name in names:
+        cells = [features.get(name) for features in examples]
+        if any(isinstance(cell, str) for cell in cells):
+            text = [_ABSENT if cell is None else spell(cell) for cell in cells]
+            columns[name] = pl.Series("cell", text, dtype=pl.String).cast(pl.Categorical)
+        else:
+            columns[name] = pl.Series("cell", np.array([cell or 0.0 for cell in cells]))
+    return columns
+
+
+def spell(value: float | str) -> str:
+    """Write a feature's value as an identifier."""
+    text = value if isinstance(value, str) else repr(value).removesuffix(".0")
+    return text.encode(errors="backslashreplace").decode()
+
+
+def event_table(
+    name: str,
+    request: Request,
+    events: Sequence[Event],
+    skipped: Skipped,
+    fields: Mapping[str, pl.Series | None],
+) -> Table:
+    """Make the log's table. `fields` names the file's own fields, and holds those requested."""
+    notices = [
+        f"{name}: skipped {count(times, 'event')} {reason}, from line {skipped.first[reason]}."
+        for reason, times in skipped.counts.items()
+    ]
+    if not events:
+        raise ValueError(" ".join([f"{name} has no event with a cost.", *notices]))
+    own: dict[str, list[Any]] = {
+        REWARD: [0.0 - event.cost for event in events],
+        PROPENSITY: [event.probability for event in events],
+        PDROP: [event.pdrop for event in events],
+    }
+    if not any(probability is not None for probability in own[PROPENSITY]):
+        del own[PROPENSITY]
+    shared = [event.shared for event in events]
+    features = dict.fromkeys(feature for example in shared for feature in example)
+    taken = {fold(key) for key in fields} - {PDROP}
+    own = {column: cells for column, cells in own.items() if column not in taken}
+    header = list(dict.fromkeys([request.action, *own, *features, *fields]))
+    columns = {}
+    for column, place in request.locate(header, name).items():
+        if (key := header[place]) == request.action:
+            columns[column] = pl.Series([event.action for event in events])
+        elif key in own:
+            columns[column] = pl.Series(own[key], dtype=pl.Float64)
+        else:
+            cells = feature_columns(shared, [key])[key] if key in features else fields[key]
+            assert cells is not None
+            columns[column] = cells
+    columns |= {
+        NUMBERS: _lists([event.numbers for event in events], pl.String),
+        DESCRIPTIONS: _lists([event.descriptions for event in events], pl.String),
+        PROBABILITIES: _lists([event.probabilities for event in events], pl.Float64),
+        SHARED: pl.Series([describe(example) for example in shared]),
+    }
+    if REWARD in own and request.asks_for(REWARD):
+        notices.append("Vowpal Wabbit logs costs: each reward here is minus the cost.")
+    lines = np.array([event.line for event in events])
+    return Table(name, header, columns, lines, "line {}", notices=notices)
+
+
+def _lists(rows: Sequence[Sequence[Any] | None], dtype: type[pl.DataType]) -> pl.Series:
+    """Make a list column from one flat series, which is far quicker than from each row's own."""
+    lengths = np.array([len(row or ()) for row in rows])
+    flat = pl.DataFrame(
+        {
+            "row": np.repeat(np.arange(len(rows)), lengths),
+            "cell": pl.Series([cell for row in rows for cell in row or ()], dtype=dtype),
+        }
+    )
+    lists = flat.group_by("row", maintain_order=True).agg("cell")["cell"]
+    places = pl.Series(np.cumsum(lengths > 0) - 1).scatter(np.flatnonzero(lengths == 0), None)
+    return lists.gather(places)

@@ -1,0 +1,209 @@
+"""The text format: `action:cost:probability | features`, with a line for each action in cb_adf."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from mdr_bench.data.memory import require_memory
+from mdr_bench.files.formats.table import PADDING, Request, Table, quote
+from mdr_bench.files.formats.vowpal.events import (
+    Event,
+    Features,
+    Skipped,
+    add_feature,
+    describe,
+    event_table,
+    unsupported,
+)
+
+_KINDS = {
+    "ccb": "conditional contextual bandits (CCB)",
+    "slates": "slates",
+    "ca": "continuous actions",
+}
+# A line that only this format has. A time of day in a file separated by | is not one.
+_MARK = re.compile(
+    r"^[ \t]*(shared +\||(ccb|slates) +shared\b.*\||ca +\S+:\S+:.*\|"
+    r"|(\w+ +)*(?!\d\d?:\d\d(:\d\d\S*)? *\|)\w+:[-+.\d][^|\n,;]*\|)",
+    re.MULTILINE,
+)
+_FIRST_LINE = re.compile(r"(\||(shared|ccb|slates|ca)[ |]|\d+[ :]|\w+:[-+.\d]|'\S*\s*\|).*")
+# Python holds a parsed event in up to about this many times its size in the file.
+_GROWTH = 12
+
+
+class _Line(NamedTuple):
+    number: int
+    label: list[str]
+    tag: str
+    features: str
+
+    @property
+    def is_shared(self) -> bool:
+        return self.label[:1] == ["shared"]
+
+    @property
+    def has_cost(self) -> bool:
+        return any(":" in word for word in self.label)
+
+
+def is_vowpal_text(start: str) -> bool:
+    """Tell whether a file that starts so is in this format."""
+    first = start.lstrip(PADDING).partition("\n")[0]
+    return "|" in first and bool(_FIRST_LINE.match(first) and _MARK.search(start))
+
+
+def read_vowpal_text(path: Path, name: str, request: Request) -> Table:
+    """Read a UTF-8 file in the format of `--cb` or of `--cb_adf`."""
+    require_memory(_GROWTH * path.stat().st_size, name)
+    with path.open(encoding="utf-8") as file:
+        blocks = list(_blocks(file, name))
+    skipped, events = Skipped(), []
+    adf = _is_adf(blocks, name)
+    for block in blocks if adf else [[line] for run in blocks for line in run]:
+        if adf and len(block) == 1 and block[0].is_shared:
+            raise ValueError(f"{name}, line {block[0].number}: no actions follow this shared line.")
+        if any(line.has_cost for line in block):
+            events.append(_adf_event(block, name) if adf else _cb_event(block[0], name))
+        else:
+            skipped.add("with no cost", block[0].number)
+    _description.cache_clear()
+    return event_table(name, request, events, skipped, {})
+
+
+def _blocks(file: Iterable[str], name: str) -> Iterator[list[_Line]]:
+    """Yield the runs of lines that an empty line ends, or that a shared line starts."""
+    block: list[_Line] = []
+    for number, text in enumerate(file, 1):
+        line = _line(text, number, name) if text.strip(PADDING) else None
+        if block and (line is None or line.is_shared):
+            yield block
+            block = []
+        block += [line] if line else []
+    yield from [block] if block else []
+
+
+def _line(text: str, number: int, name: str) -> _Line:
+    before, bar, features = text.strip(PADDING).partition("|")
+    label, tag = before.split(), ""
+    if len(label) > 1 and label[0] in _KINDS:
+        raise unsupported(f"{name}, line {number}", _KINDS[label[0]])
+    if not bar:
+        raise ValueError(f"{name}, line {number}: {quote(before)} has no | before its features.")
+    # A tag starts with ' or touches the bar. A label that touches the bar is still meant as one.
+    touches = label and not before[-1].isspace() and label != ["shared"]
+    if label and (label[-1].startswith("'") or (touches and not _is_cost(label[-1]))):
+        tag = label.pop().removeprefix("'")
+    return _Line(number, label, tag, features)
+
+
+def _is_cost(word: str) -> bool:
+    parts = word.split(":")
+    return len(parts) == 3 and all(_number(part) is not None for part in parts[1:])
+
+
+def _is_adf(blocks: list[list[_Line]], name: str) -> bool:
+    """Tell cb_adf, in which a block is one decision with one cost, from cb, where a line is."""
+    if any(block[0].is_shared for block in blocks):
+        return True
+    costs = [sum(line.has_cost for line in block) for block in blocks]
+    decisions = sum(n == 1 < len(block) for n, block in zip(costs, blocks, strict=True))
+    if decisions > sum(n > 1 for n in costs):
+        return True
+    if 2 * sum(costs) <= sum(map(len, blocks)) and any(costs):
+        raise ValueError(
+            f"{name}: half of its lines or more have no cost. If it is in the format of --cb_adf, "
+            "put an empty line after each decision."
+        )
+    return False
+
+
+def _cb_event(line: _Line, name: str) -> Event:
+    """Read a line whose label may also list the actions on offer, as in `1 2:0:0.5 4`."""
+    action, cost, probability = _label([line], name)
+    offered = list(dict.fromkeys(word.partition(":")[0] for word in line.label))
+    shared = _features(line.features, f"{name}, line {line.number}")
+    return Event(line.number, action, cost, probability, shared, offered if offered[1:] else None)
+
+
+def _adf_event(block: list[_Line], name: str) -> Event:
+    """Read a block. The action taken is the line with the cost, whatever number its label has."""
+    shared: Features = {}
+    if block[0].is_shared:
+        first, *block = block
+        if first.has_cost:
+            raise ValueError(f"{name}, line {first.number}: a shared line cannot have a cost.")
+        shared = _features(first.features, f"{name}, line {first.number}")
+    _, cost, probability = _label(block, name)
+    place, taken = next((i, line) for i, line in enumerate(block, 1) if line.has_cost)
+    if len(block) == 1 and probability < 1:
+        raise ValueError(
+            f"{name}, line {taken.number}: the only action of this decision has the probability "
+            f"{probability:g}. Is the file cut off, or an empty line out of place?"
+        )
+    descriptions = []
+    for line in block:
+        try:
+            descriptions.append(_description(line.features, line.tag))
+        except ValueError as error:
+            raise ValueError(f"{name}, line {line.number}{error}") from None
+    numbers = [str(number + 1) for number in range(len(block))]
+    return Event(taken.number, str(place), cost, probability, shared, numbers, descriptions)
+
+
+def _label(lines: list[_Line], name: str) -> tuple[str, float, float]:
+    """Return the action, cost and probability of the one label among some lines."""
+    labels = [(line.number, word) for line in lines for word in line.label if ":" in word]
+    where, word = f"{name}, line {labels[:2][-1][0]}", labels[0][1]
+    if len(labels) > 1:
+        raise ValueError(f"{where}: a second cost in one decision, which takes one action.")
+    action, *numbers = word.split(":")
+    cost, probability = map(_number, numbers) if len(numbers) == 2 else (None, None)
+    if not action or cost is None or probability is None or not math.isfinite(cost):
+        raise ValueError(f"{where}: the label {quote(word)} is not action:cost:probability.")
+    if not 0 < probability <= 1:
+        raise ValueError(f"{where}: the probability in {quote(word)} is not in (0, 1].")
+    return action, cost, probability
+
+
+@lru_cache(maxsize=1 << 16)
+def _description(text: str, tag: str) -> str:
+    return describe(_features(text, "") | ({"_tag": tag} if tag else {}))
+
+
+def _features(text: str, where: str) -> Features:
+    """Read `namespace:scale name:number name=category flag |namespace …`."""
+    features: Features = {}
+    for part in text.split("|"):
+        words, prefix, scale = part.split(), "", 1.0
+        if words and not part[0].isspace():
+            namespace, colon, factor = words.pop(0).partition(":")
+            prefix, scale = namespace + ".", _finite(factor, where) if colon else 1.0
+        unnamed = 0
+        for word in words:
+            key, colon, value = word.partition(":")
+            if not key:
+                key, unnamed = str(unnamed), unnamed + 1
+            if colon and (not value or _number(value) is not None):
+                add_feature(features, prefix + key, scale * _finite(value or "0", where))
+                continue
+            key, _, value = word.partition("=" if "=" in key[1:] else ":")
+            add_feature(features, prefix + key, value or scale)
+    return features
+
+
+def _number(text: str) -> float | None:
+    try:
+        return None if "_" in text else float(text)
+    except ValueError:
+        return None
+
+
+def _finite(text: str, where: str) -> float:
+    number = _number(text)
+    if number is None or not math.isfinite(number):
+        raise ValueError(f"{where}: the value {quote(text)} is not a finite number.")
+    return number
