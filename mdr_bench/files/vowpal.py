@@ -162,7 +162,17 @@ def _most_common(
     if chosen:
         cut = f", the most common of {len(names):,}" if len(names) > len(chosen) else ""
         log.notices.append(f"{log.name}: {flag} is taken to be {listing(chosen, 5)}{cut}.")
+    words = {name for name, value in pairs if not (isinstance(value, str) and _is_number(value))}
+    if quoted := [name for name in chosen if name not in words]:
+        log.notices.append(
+            f"{log.name}: the numbers in {listing(quoted, 5)} are written as text, so they count "
+            "as categories, as they do in Vowpal Wabbit."
+        )
     return chosen
+
+
+def _is_number(text: str) -> bool:
+    return text.removeprefix("-").replace(".", "", 1).isdecimal()
 
 
 def _with_context(log: Table, specs: Sequence[PolicySpec], options: Options) -> Options:

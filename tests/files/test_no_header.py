@@ -27,6 +27,9 @@ SAVED = {
     "decimal commas": lambda: text(",0;", ",0\n"),
     "old line ends": lambda: text(", ", "\r"),
     "times with spaces": lambda: text(",", ",1 May 2024 10:00\n"),
+    "title": lambda: "Ratings\nExported by,Ann\n\n" + text(),
+    "code block": lambda: f"```csv\n{text()}```\n",
+    "sep line": lambda: "sep=;\n" + text(";"),
     "workbook": lambda: workbook({"ratings": ROWS.tolist(), "blank": []}),
 }
 
@@ -112,11 +115,12 @@ def test_estimate(tmp_path):
     [
         ("user,item,rating\n" + text(), NAMES, "row 1, column '3': 'rating' is not a number"),
         (text() + "1,2,3,4\n", NAMES, "row 302 has 4 fields; the usual row has 3"),
+        ("ann,2\n" + text(), NAMES, "row 1, column '3': an empty cell"),
         (text(), {}, "has no column 'action'. Its columns are '1', '2', '3'"),
         (text(), {"action": "0", "reward": "2"}, "has no column '0'"),
         ('{"2": 1, "3": 1}', NAMES, "--no-header is for CSV and Excel files"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_faults(tmp_path, content, names, message):
     with pytest.raises(ValueError, match=message):

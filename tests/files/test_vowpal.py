@@ -234,6 +234,12 @@ def test_cb_actions_run_from_one_and_features_add_up(tmp_path):
     assert inputs.log.context.tolist() == [[3, 0, 7, 0, 1], [0, 3, 0, 1, 0]]
 
 
+def test_numbers_written_as_text_are_categories(tmp_path):
+    inputs, notices = read(tmp_path, "1:0:1 | age=31 n:31\n1:0:1 | age=58 n:58\n")
+    assert inputs.log.context.tolist() == [[31, 1, 0], [58, 0, 1]]
+    assert "the numbers in 'age' are written as text" in notices
+
+
 def test_the_most_common_of_many_features(tmp_path, monkeypatch):
     monkeypatch.setattr(vowpal, "MAX_FEATURES", 1)
     inputs, notices = read(tmp_path, "1:0:1 | a z\n1:0:1 | b z\n1:0:1 | c\n")

@@ -44,9 +44,9 @@ def grid_table(
         body["row"].to_numpy(),
     )
     if skipped := sum(filled_width(row) > 0 for row in head[: header.above]):
+        start = "the header is" if header.written else "the data starts in"
         table.notices.append(
-            f"{name}: the header is row {header.above + 1}; skipped {count(skipped, 'row')} "
-            "above it."
+            f"{name}: {start} row {header.above + 1}; skipped {count(skipped, 'row')} above it."
         )
     if header.written and all(cell.strip(PADDING).isdecimal() for cell in header.names if cell):
         table.notices.append(

@@ -11,6 +11,7 @@ HEAD_ROWS = 100
 # Export details such as "Rows,1000" can resemble data, but seldom this many in a row.
 _DATA_ROWS = 3
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*(e[-+]?\d+)?%?", re.IGNORECASE)
+_REMARK = re.compile(r"```|sep=|# ")
 
 Rows = Sequence[Sequence[str]]
 
@@ -19,7 +20,7 @@ Rows = Sequence[Sequence[str]]
 class Header:
     """The names of the columns, and how many rows lie above them.
 
-    Unless they are `written` in the file, the names are numbers and the data starts in row 1.
+    Unless they are `written` in the file, the names are numbers and take up no row.
     """
 
     names: Sequence[str]
@@ -36,10 +37,11 @@ def read_header(rows: Rows, request: Request, name: str) -> Header:
     """Return the header of the file that starts with `rows`."""
     (matches, _), place = header_fit(rows, request)
     if is_numbered(request, matches):
-        width = usual_width(rows)[0]
+        above = _preamble(rows)
+        width = usual_width(rows[above:])[0]
         if width == 1 and not request.is_log:
-            return Header([request.action], written=False)
-        return Header([str(number + 1) for number in range(width)], written=False)
+            return Header([request.action], above, written=False)
+        return Header([str(number + 1) for number in range(width)], above, written=False)
     row = rows[place]
     if not matches and (request.matches(row) or "number" in _shared_shape(rows, place)):
         advice = "Add a row of column names"
@@ -83,6 +85,17 @@ def usual_width(rows: Rows) -> tuple[int, float]:
     widths = Counter(len(row) for row in rows if filled_width(row)) or Counter([0])
     width, times = widths.most_common(1)[0]
     return width, times / widths.total()
+
+
+def _preamble(rows: Rows) -> int:
+    """Count the rows above data that has no header: remarks, and a title that a gap sets off."""
+    width, above = usual_width(rows)[0], 0
+    for place, row in enumerate(rows):
+        if not filled_width(row) or (_REMARK.match(row[0]) and filled_width(row) < max(width, 2)):
+            above = place + 1
+        elif filled_width(row) >= width or _shape(row)[0] != "word":
+            return above
+    return 0
 
 
 def _is_data(rows: Rows, place: int, request: Request) -> bool:

@@ -34,12 +34,18 @@ class Fields:
         self._asked = {fold(name) for name in (*request.required, *request.optional)}
         self._known: dict[Route, tuple[str, bool, bool]] = {}
         self._recorded: set[Route] = set()
+        # Keys at the top from which there is nothing more to learn.
+        self._settled: set[str] = set()
         self._n_records = 0
 
     def add(self, record: Record) -> None:
         """Note a record's fields. Past the first records, nested ones only if requested."""
         self._n_records += 1
-        self._add((), record.items())
+        if self._explores(()):
+            self._add((), record.items())
+        elif not self._settled.issuperset(record):
+            self._add((), [entry for entry in record.items() if entry[0] not in self._settled])
+            self._settled.update(key for key in record if not self._known[key,][2])
 
     def get(self, record: Record, name: str) -> Any:
         """Return the value of a field, or None. A key with a dot wins over a nested one."""
