@@ -57,19 +57,25 @@ def measure(n_rows: int, n_items: int, suffix: str) -> tuple[float, float, float
         )
         writer.start()
         writer.join()
-        command = [sys.executable, "-m", "mdr_bench", "evaluate", f"log.{suffix}", "--json"]
+        command = [f"log.{suffix}"]
         command += ["--items", f"items.{suffix}", "--behavior", f"behavior.{suffix}"]
         command += ["--target", "column:candidate", "--epsilon", "0.1"]
         command += ["--embedding", "category,brand", "--context", "device,age,visits"]
-        start = time.perf_counter()
-        with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as process:
-            output = process.stdout.read()
-            _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        if status or json.loads(output)["diagnostics"]["n_rows"] != n_rows:
-            raise SystemExit(f"mdr-bench evaluate failed on {n_rows:,} rows")
-        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        return Path(folder, f"log.{suffix}").stat().st_size / 1e6, seconds, peak / 1e9
+        seconds, peak = run_evaluate(command, folder, n_rows)
+        return Path(folder, f"log.{suffix}").stat().st_size / 1e6, seconds, peak
+
+
+def run_evaluate(arguments: list[str], folder: str, n_rows: int) -> tuple[float, float]:
+    """Run the command in a process of its own; return its seconds and peak memory in GB."""
+    command = [sys.executable, "-m", "mdr_bench", "evaluate", *arguments, "--json"]
+    start = time.perf_counter()
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - start
+    if status or json.loads(output)["diagnostics"]["n_rows"] != n_rows:
+        raise SystemExit(f"mdr-bench evaluate failed on {n_rows:,} rows")
+    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def main() -> None:

@@ -13,15 +13,18 @@ def simulate(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the files.")],
     rows: Annotated[int, typer.Option(min=100, max=10**7, help="Rows in the log.")] = 10_000,
     seed: Annotated[int, typer.Option(min=0, help="Seed of the shop and its log.")] = 0,
+    two_tower: Annotated[
+        bool, typer.Option("--two-tower", help="Write vector columns, for softmax: and topk:.")
+    ] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace files that differ.")] = False,
 ) -> None:
     """Write example files for evaluate, and print the command to try on them."""
-    from mdr_bench.files.example import shop_example
+    from mdr_bench.files.example import shop_example, two_tower_example
     from mdr_bench.report.text import plain, plain_console
 
-    example = shop_example(rows, seed)
+    example = (two_tower_example if two_tower else shop_example)(rows, seed)
     folder = out.expanduser()
-    contents = {folder / name: table.write_csv().encode() for name, table in example.tables.items()}
+    contents = {folder / name: example.content(name) for name in example.tables}
     # log.csv may well be someone's real log, so check every file before writing any.
     for path, content in contents.items():
         if not force and path.exists() and path.read_bytes() != content:
@@ -34,10 +37,8 @@ def simulate(
         path = str(folder / name)
         return os.path.join(os.curdir, path) if path.startswith("-") else path
 
-    command = ["mdr-bench", "evaluate", argument("log.csv")]
-    for option in ("items", "target", "behavior"):
-        command += [f"--{option}", argument(f"{option}.csv")]
-    command += ["--embedding", "category,brand", "--context", "segment,visits"]
+    command = ["mdr-bench", "evaluate"]
+    command += [argument(word) if word in example.tables else word for word in example.arguments]
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     console = plain_console()
     for line in (

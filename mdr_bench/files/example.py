@@ -1,10 +1,11 @@
-"""A small shop, as files to try `mdr-bench evaluate` on, with a known true value."""
+"""Small shops, as files to try `mdr-bench evaluate` on, with a known true value."""
 
+import io
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.tabular import Tabular
@@ -15,6 +16,7 @@ _BRANDS = np.array(["budget", "classic", "premium"])
 _N_ITEMS = 300
 _MEAN_VISITS = 3.0
 _VISIT_EFFECT = 0.1
+_TOWER_ITEMS, _TOWER_CATEGORIES, _CUSTOMERS, _RANK, _TOP = 5000, 20, 500, 16, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,17 @@ class Example:
     tables: dict[str, pl.DataFrame]
     target_value: float
     behavior_value: float
+    #: What follows ``mdr-bench evaluate`` to estimate the first, with the tables by their names.
+    arguments: list[str]
+
+    def content(self, name: str) -> bytes:
+        """Return a table in the format that its name says."""
+        table, file = self.tables[name], io.BytesIO()
+        if name.endswith(".parquet"):
+            table.write_parquet(file)
+        else:
+            table.write_csv(file)
+        return file.getvalue()
 
 
 def shop_example(n_rows: int, seed: int) -> Example:
@@ -74,4 +87,51 @@ def shop_example(n_rows: int, seed: int) -> Example:
         "behavior.csv": policy_table(behavior),
     }
     values = [float((policy * expected).sum(axis=1).mean()) for policy in (target, behavior)]
-    return Example(tables, *values)
+    arguments = (
+        "log.csv --items items.csv --target target.csv --behavior behavior.csv "
+        "--embedding category,brand --context segment,visits"
+    )
+    return Example(tables, values[0], values[1], arguments.split())
+
+
+def two_tower_example(n_rows: int, seed: int) -> Example:
+    """Draw a shop whose rankers are two-tower models, and one log of its clicks.
+
+    The logger is a softmax of an old model, which knows the customers' tastes poorly. The target
+    shows one of a better model's top ten. A click depends on an item only through its category.
+    """
+    rng = np.random.default_rng(seed)
+    centres = rng.normal(size=(_TOWER_CATEGORIES, _RANK))
+    category = rng.integers(_TOWER_CATEGORIES, size=_TOWER_ITEMS)
+    keys = (centres[category] + rng.normal(0, 0.3, (_TOWER_ITEMS, _RANK))).astype(np.float32)
+    taste = rng.normal(size=(_CUSTOMERS, _RANK)) / np.sqrt(_RANK)
+    new, old = (
+        (scale * (taste + rng.normal(0, noise, taste.shape))).astype(np.float32)
+        for scale, noise in ((1.0, 0.1), (0.3, 0.4))
+    )
+    click_rate = expit(taste @ centres.T - 2)[:, category]
+    behavior = softmax(old.astype(np.float64) @ keys.T, axis=1)
+    best = np.argpartition(-new.astype(np.float64) @ keys.T, _TOP, axis=1)[:, :_TOP]
+
+    customer = rng.integers(_CUSTOMERS, size=n_rows)
+    logger = Tabular(behavior, rows=customer)
+    action = logger.sample(n_rows, seed=int(rng.integers(2**31)))
+    names = pl.Series([f"sku-{number:04}" for number in range(_TOWER_ITEMS)])
+    log = {
+        "old_query": old[customer],
+        "query": new[customer],
+        "action": names.gather(action),
+        "propensity": logger.probability(action),
+        "reward": rng.binomial(1, click_rate[customer, action]),
+    }
+    items = {"action": names, "category": [f"aisle {c + 1}" for c in category], "key": keys}
+    arguments = (
+        f"log.parquet --items items.parquet --target topk:query,key,{_TOP} "
+        "--behavior softmax:old_query,key --embedding category"
+    )
+    return Example(
+        {"log.parquet": pl.DataFrame(log), "items.parquet": pl.DataFrame(items)},
+        float(np.take_along_axis(click_rate, best, axis=1).mean()),
+        float((behavior * click_rate).sum(axis=1).mean()),
+        arguments.split(),
+    )

@@ -21,6 +21,17 @@ def test_printed_command_recovers_the_printed_value(tmp_path, capsys, seed):
         assert abs(estimate["value"] - target) < 4 * stderr < target - behavior
 
 
+def test_two_tower_example(tmp_path, capsys):
+    command = ["simulate", "--out", str(tmp_path), "--two-tower", "--rows", "4000"]
+    assert main(command) == 0
+    text = capsys.readouterr().out
+    target, behavior = map(float, re.findall(r"policy: (\S+)", text))
+    assert main([*shlex.split(text.splitlines()[-1])[1:], "--json", "--estimators", "mips"]) == 0
+    estimate = json.loads(capsys.readouterr().out)["estimates"]["mips"]
+    assert abs(estimate["value"] - target) < 4 * estimate["stderr"] < target - behavior
+    assert main(command) == 0
+
+
 def test_other_files_are_kept_unless_forced(tmp_path, capsys):
     command = ["simulate", "--out", str(tmp_path), "--rows", "100"]
     (tmp_path / "items.csv").write_text("mine")
