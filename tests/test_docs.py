@@ -16,7 +16,7 @@ from mdr_bench.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_COMMANDS = {"your-own-log.md", "coming-from-obp.md", "file-formats.md"}
+WITH_COMMANDS = {"policies.md", "your-own-log.md", "coming-from-obp.md", "file-formats.md"}
 BLOCK = re.compile(
     r"^(?P<skip><!-- not run -->\n+)?```(?P<kind>\w*) ?(?P<file>\S*)\n(?P<code>.*?)^```$",
     re.MULTILINE | re.DOTALL,

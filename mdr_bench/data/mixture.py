@@ -40,6 +40,11 @@ class Mixture(Policy):
     def supports(self, actions: Ints) -> Bools:
         return self._blend(part.supports(actions) * 1.0 for part in self.parts) > 0
 
+    def for_log(self, actions: Ints, propensity: Floats | None) -> Self:
+        policy = copy.copy(self)
+        policy.parts = [part.for_log(actions, None) for part in self.parts]
+        return policy
+
     @property
     def full_support(self) -> bool:
         full = [part.full_support for part in self.parts]
