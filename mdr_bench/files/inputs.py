@@ -168,7 +168,9 @@ def _rule(spec: PolicySpec, tables: Tables, catalogue: Catalogue, options: Optio
 
 
 def _note_slow_sums(log: Table, rules: Sequence[Rule], options: Options) -> None:
-    shapes = [r.keys.shape for r in rules if isinstance(r, TowersRule) and r.spec.beta is not None]
+    # A mixture of loggers is always summed exactly.
+    towers = [rule for rule in rules if isinstance(rule, TowersRule) and rule.spec.logger is None]
+    shapes = [rule.keys.shape for rule in towers if rule.spec.beta is not None]
     work = len(log) * sum(n_items * (rank + _EXPONENTIAL) for n_items, rank in shapes)
     if work > _SLOW_SWEEP and options.draws is None and options.candidates is None:
         log.notices.append(

@@ -313,6 +313,8 @@ _elsewhere = NAMES[np.argmin(OFFERED[3])]
             {"target": pl.DataFrame({"action": NAMES, "id": np.arange(A), "rank": 1}), "top": 1},
             "'id' is a key to match",
         ),
+        (SHOWN | {"log": LOG.with_columns(shown=pl.lit('["item 1", "it'))}, "or is cut off"),
+        (SHOWN | {"log": LOG.with_columns(shown=pl.lit("[1, null]"))}, "has a missing entry"),
         (SHOWN | {"log": changed(LOG, "shown", 3, [])}, "lists no action"),
         (SHOWN | {"log": changed(LOG, "shown", 3, ["hat"])}, "row 3 (counting from 0), column"),
         (SHOWN | {"log": changed(LOG, "shown", 3, ["item 1"] * 2)}, "'item 1' is listed twice"),

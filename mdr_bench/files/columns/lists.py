@@ -15,6 +15,7 @@ from mdr_bench.kernels.threads import blocks
 #: Numbers converted at a time, so that no second copy of a whole column is made on the way.
 _CHUNK = 1 << 20
 _QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+_GAP = r"(^|,)\s*(null|None|nan|NaN)\s*(,|$)"
 _BRACKETS = r"(?s)^[\[({](.*)[\])}]$"
 
 
@@ -85,7 +86,13 @@ def entries(table: Table, column: str) -> tuple[Table, Ints]:
     if is_text:
         if lists.dtype.is_nested():
             raise ValueError(f"{table.name}, column {quote(column)} does not hold lists.")
-        lists = _split(_inside(lists).replace("", None))
+        text = _inside(lists).replace("", None)
+        cause = "is not a list of single values, or is cut off."
+        table.refuse(column, text.str.contains(r"^[\[{]"), cause)
+        is_bracketed = lists.cast(pl.String).str.contains(r"^\s*\[")
+        gaps = text.str.replace_all(_QUOTED, "").str.contains(_GAP)
+        table.refuse(column, is_bracketed & gaps, "has a missing entry.")
+        lists = _split(text)
     lengths = lists.list.len().fill_null(0).to_numpy()
     table.refuse(column, lengths == 0, "lists no action; every row needs at least one.")
     cells, owners = lists.explode(), np.repeat(np.arange(len(table)), lengths)
