@@ -1,29 +1,44 @@
 """Hash a user's estimator or model, so that an edit to it is not mixed into a stored run."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from numbers import Number
 from pathlib import PurePath
-from types import CodeType, FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+
+#: Attributes of fitted scikit-learn models that hold timings, or count calls, and add nothing else.
+_VOLATILE = frozenset({"cv_results_", "refit_time_", "_tree"})
 
 
 def fingerprint(thing: object) -> str:
     """Hash code and parameters, with the helpers and constants that the code's own module holds.
 
     Comments, line numbers and memory addresses do not count, so the hash is the same in the next
-    process. Code in other modules counts by name only.
+    process. Code in other modules counts by name only. If fitted models or tables are reached, a
+    hash of what they hold follows after a hyphen.
 
     >>> fingerprint(lambda x: x + 1) == fingerprint(lambda x: x + 2)
     False
     """
-    return hashlib.sha256(repr(_essence(thing, None, set())).encode()).hexdigest()[:16]
+    held: list[Any] = []
+    code = _hash(_essence(thing, None, set(), held))
+    return f"{code}-{_hash(held)}" if held else code
 
 
-def _essence(thing: Any, home: str | None, parents: set[int]) -> Any:
+def code_part(digest: str) -> str:
+    """Return a fingerprint without its fitted models and tables, which is all that 0.1.0 kept."""
+    return digest.partition("-")[0]
+
+
+def _hash(essence: object) -> str:
+    return hashlib.sha256(repr(essence).encode()).hexdigest()[:16]
+
+
+def _essence(thing: Any, home: str | None, parents: set[int], held: list[Any]) -> Any:
     if thing is None or isinstance(thing, str | bytes | Number | PurePath | np.generic):
         return repr(thing)
     if isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
@@ -32,7 +47,9 @@ def _essence(thing: Any, home: str | None, parents: set[int]) -> Any:
         return "recursion"
     if isinstance(thing, FunctionType | type) and home is None:
         home = thing.__module__
-    parts = [_essence(part, home, parents | {id(thing)}) for part in _parts(thing, home)]
+    if _holds_data(thing):
+        held.append(_content(thing, set()))
+    parts = [_essence(part, home, parents | {id(thing)}, held) for part in _parts(thing, home)]
     return sorted(parts, key=repr) if isinstance(thing, set | frozenset) else parts
 
 
@@ -62,6 +79,46 @@ def _parts(thing: Any, home: str | None) -> list[Any]:
     if home in (None, type(thing).__module__):
         return [type(thing), getattr(thing, "__dict__", None)]
     return [type(thing).__name__]
+
+
+def _holds_data(thing: Any) -> bool:
+    """Whether this is a fitted model, by scikit-learn's or PyTorch's conventions, or a table."""
+    if isinstance(thing, type | ModuleType):
+        return False
+    if hasattr(thing, "get_params"):
+        learned = (key.endswith("_") and key[:2] != "__" for key in getattr(thing, "__dict__", ()))
+        return any(learned) or bool(getattr(thing, "__sklearn_is_fitted__", bool)())
+    return any(hasattr(thing, name) for name in ("__array__", "tocsr", "state_dict"))
+
+
+def _content(thing: Any, parents: set[int]) -> Any:
+    """Describe all that pickling would save. Pickles themselves differ between processes."""
+    if thing is None or isinstance(thing, str | bytes | Number | PurePath | np.generic):
+        return _hash(thing)
+    if id(thing) in parents or isinstance(thing, FunctionType | type | ModuleType):
+        return getattr(thing, "__name__", "recursion")
+    parts: Any
+    if isinstance(thing, np.ndarray):
+        # Field by field, since the padding between a tree's fields is never written.
+        parts = [thing[name] for name in thing.dtype.names or ()]
+        parts = parts or [thing.shape, thing.tolist() if thing.dtype.hasobject else thing.tobytes()]
+    elif isinstance(thing, Mapping):
+        parts = [item for item in thing.items() if item[0] not in _VOLATILE]
+    elif isinstance(thing, list | tuple | set | frozenset):
+        parts = thing
+    elif hasattr(thing, "state_dict"):
+        parts = [thing.state_dict()]
+    elif hasattr(thing, "tocsr"):
+        matrix = thing.tocsr()
+        parts = [matrix.shape, matrix.indptr, matrix.indices, matrix.data]
+    else:
+        try:
+            parts = [np.asarray(thing)] if hasattr(thing, "__array__") else thing.__reduce_ex__(4)
+        except Exception:
+            return type(thing).__name__
+        parts = [list(part) if isinstance(part, Iterator) else part for part in parts]
+    found = [_content(part, parents | {id(thing)}) for part in parts]
+    return _hash(sorted(found) if isinstance(thing, set | frozenset | Mapping) else found)
 
 
 def _names(code: CodeType) -> set[str]:

@@ -5,6 +5,7 @@ import os
 import pkgutil
 import re
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 from mdr_bench.estimation.estimators import NAMES, PAPER, resolve
 from mdr_bench.estimation.models import MODELS
 from mdr_bench.studies.catalog import listed, unknown
-from mdr_bench.studies.fingerprint import fingerprint
+from mdr_bench.studies.fingerprint import code_part, fingerprint
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def plan_method(model: Any, estimators: Any) -> Method:
         if model not in MODELS:
             raise unknown("model", model, MODELS)
     elif hasattr(model, "fit") and not isinstance(model, type):
-        fingerprints["model"] = fingerprint(model)
+        fingerprints["model"] = fingerprint(_as_copied(model))
     else:
         raise ValueError(f"model must be {', '.join(MODELS)} or a scikit-learn estimator")
     if isinstance(estimators, str):
@@ -57,6 +58,15 @@ def plan_method(model: Any, estimators: Any) -> Method:
         if callable(function):
             fingerprints[f"code of {name}"] = fingerprint(function)
     return Method(model, tuple(specs), tuple(names), fingerprints)
+
+
+def _as_copied(model: Any) -> Any:
+    """Return a model as each fold gets it: an earlier fit is forgotten, unless it is frozen."""
+    from sklearn.base import clone
+
+    with suppress(TypeError, RuntimeError):
+        return clone(model)
+    return model
 
 
 def _is_import(spec: object) -> bool:
@@ -79,7 +89,8 @@ def _imported(spec: str) -> object:
 
 @cache
 def _check_import(spec: str, expected: str) -> None:
-    if fingerprint(_imported(spec)) != expected:
+    # A model that the module fits as it is imported may differ here in its last bits.
+    if code_part(fingerprint(_imported(spec))) != code_part(expected):
         raise ValueError(
             f"a worker has another version of {spec}. After editing it, restart any notebook or "
             "Dask worker that has imported it"

@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 
 from mdr_bench import __version__
 from mdr_bench.studies.atomic import append_atomically, write_atomically
+from mdr_bench.studies.fingerprint import code_part
 
 FORMAT_VERSION = 1
 RUN, JOURNAL = "run.json", "replications.jsonl"
@@ -183,10 +184,11 @@ def _differences(stored: Mapping[str, Any], identity: Mapping[str, Any]) -> list
         for key in there | here
         if there.get(key) != here.get(key)
     ]
+    kept = code_part if stored["versions"].get("mdr-bench") == "0.1.0" else str
     changed = [
         key
         for key, digest in identity["fingerprints"].items()
-        if stored["fingerprints"].get(key, digest) != digest
+        if stored["fingerprints"].get(key, kept(digest)) != kept(digest)
     ]
     return differences + [f"the {key} has changed" for key in changed]
 

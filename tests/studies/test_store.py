@@ -1,14 +1,23 @@
 import errno
 import json
 import os
+import pickle
 import sys
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from filelock import FileLock
 from polars.testing import assert_frame_equal
+from scipy import sparse
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from mdr_bench.studies.fingerprint import fingerprint
 from mdr_bench.studies.method import plan_method
@@ -95,6 +104,60 @@ def test_fingerprints_follow_what_matters():
     assert define(source) != define(source.replace("+", "-"))
     assert fingerprint(Ridge(1)) == fingerprint(Ridge(1)) != fingerprint(Ridge(2))
     assert fingerprint(scaled(np.zeros(9999))) != fingerprint(scaled(np.eye(9999, 1, -5000)[:, 0]))
+
+
+X = np.random.default_rng(0).normal(size=(60, 2))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Ridge,
+        KNeighborsRegressor,
+        lambda: RandomForestRegressor(2, random_state=0),
+        lambda: HistGradientBoostingRegressor(max_iter=2, random_state=0),
+        lambda: make_pipeline(StandardScaler(), Ridge()),
+        lambda: GridSearchCV(Ridge(), {"alpha": [1, 2]}, cv=2),
+    ],
+)
+def test_a_fit_counts_wherever_it_is_kept(make):
+    def as_model(model):
+        return plan_method(model, "dm").fingerprints["model"]
+
+    first, again, other = (make().fit(X, X[:, column]) for column in (0, 0, 1))
+    again.predict(X)
+    again = pickle.loads(pickle.dumps(again))
+    for digest in (
+        lambda model: as_model(FrozenEstimator(model)),
+        lambda model: as_model(make_pipeline(FrozenEstimator(model))),
+        lambda model: fingerprint(scaled(model)),
+    ):
+        assert digest(first) == digest(again) != digest(other)
+    assert as_model(first) == as_model(other) == as_model(make())
+
+
+@pytest.mark.parametrize(
+    "table", [pd.DataFrame, pl.DataFrame, sparse.csr_array, lambda x: x.astype(object)]
+)
+def test_a_table_that_an_estimator_reads_counts(table):
+    first, again, other = (fingerprint(scaled(table(x))) for x in (X, X.copy(), X[::-1]))
+    assert first == again != other
+
+
+def test_a_refitted_model_is_refused_unless_the_folder_predates_that_hash(tmp_path):
+    def reading(model):
+        return [lambda terms: model.intercept_ * terms.reward]
+
+    first, other = (Ridge().fit(X, X[:, column]) for column in (0, 1))
+    small(tmp_path, estimators=reading(first), seeds=1)
+    with pytest.raises(ValueError, match="has changed"):
+        small(tmp_path, estimators=reading(other), seeds=1)
+    path = tmp_path / "n_actions" / "run.json"
+    run = json.loads(path.read_bytes())
+    run["versions"]["mdr-bench"] = "0.1.0"
+    run["fingerprints"] = {key: digest[:16] for key, digest in run["fingerprints"].items()}
+    path.write_text(json.dumps(run))
+    assert small(tmp_path, estimators=reading(first), seeds=1).versions == {"n_actions": "0.1.0"}
 
 
 def test_a_changed_data_file_is_refused_and_a_moved_one_is_not(tmp_path):
