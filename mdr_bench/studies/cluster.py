@@ -1,11 +1,14 @@
 """Send tasks to a Dask cluster."""
 
 import logging
+import pickle
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
 from importlib import import_module
 from itertools import islice
 from typing import Any, TypeVar
+
+from mdr_bench.studies.processes import UNLOADABLE, pack
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
@@ -27,8 +30,7 @@ def on_cluster(
 
         def submit(count: int) -> None:
             for task in islice(tasks, count):
-                # In a closure, Dask does not search the task for keys or take it apart.
-                future = client.submit(_bind(function, task), pure=False)
+                future = client.submit(_bind(pack(function, task)), pure=False)
                 running[future] = task
                 finished.add(future)
 
@@ -41,8 +43,6 @@ def on_cluster(
             raise ChildProcessError(
                 "one task killed several Dask workers in turn; they may need more memory"
             ) from error
-        except ModuleNotFoundError as error:
-            raise ValueError(f"a Dask worker lacks a package that it needs: {error}") from error
         except (
             CancelledError,
             distributed.client.ClosedClientError,
@@ -62,8 +62,18 @@ def _close_quietly(client: Any) -> None:
         logger.disabled = disabled
 
 
-def _bind(function: Callable[[_Task], _Result], task: _Task) -> Callable[[], _Result]:
-    def mdr_bench() -> _Result:  # Dask's dashboard shows this name.
+def _bind(packed: bytes) -> Callable[[], Any]:
+    """Wrap a task so that only a worker opens it.
+
+    The scheduler unpickles what it is sent, and would otherwise have to import the user's modules
+    and ours. So the closure may name nothing of this package.
+    """
+
+    def mdr_bench() -> Any:  # Dask's dashboard shows this name.
+        try:
+            function, task = pickle.loads(packed)
+        except Exception as error:
+            raise ValueError(UNLOADABLE.format("Dask worker", error)) from None
         return function(task)
 
     return mdr_bench

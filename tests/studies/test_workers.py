@@ -6,12 +6,16 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
+from importlib import import_module
 
 import psutil
 import pytest
 
+from mdr_bench.kernels import threads
 from mdr_bench.kernels.threads import thread_count
 from mdr_bench.studies.executor import run_apart, run_tasks
+from mdr_bench.studies.processes import on_processes
 from tests.studies.helpers import (
     OPTIONS,
     is_gone,
@@ -52,6 +56,29 @@ def test_tasks_run_on_one_thread_and_a_dead_worker_is_reported():
     assert os.getpid() not in {result[0] for result in results.values()}
     with pytest.raises(ChildProcessError, match="worker process died"):
         list(run_tasks(os._exit, [1, 1], workers=2))
+
+
+def test_a_worker_that_grows_keeps_its_world():
+    def grow(megabytes):
+        vars(sys).setdefault("world", []).append(b"x" * (megabytes << 20))
+        threading.Event().wait(0.3 * bool(megabytes))
+        return os.getpid()
+
+    tasks = iter([0, 80, 80, 80, 80, 80, 0])
+    assert len({pid for _, pid in on_processes(grow, tasks, 1)}) == 1
+
+
+def test_a_cpu_quota_caps_the_workers(monkeypatch):
+    for variable in ("MDR_BENCH_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        monkeypatch.delenv(variable, raising=False)
+    monkeypatch.setattr(threads, "usable_cores", lambda: 1)
+    assert {pid for _, pid in run_tasks(lambda _: os.getpid(), range(9))} == {os.getpid()}
+
+
+def test_what_cannot_be_sent_is_named():
+    lock = threading.Lock()
+    with pytest.raises(ValueError, match=r"cannot be sent to other processes.*lock"):
+        list(run_tasks(lambda _: lock, [1, 2], workers=2))
 
 
 def test_a_task_run_apart_keeps_the_callers_threads(monkeypatch):
@@ -147,6 +174,14 @@ def test_dask_survives_a_killed_worker_and_equals_local(tmp_path, monkeypatch, p
     monkeypatch.syspath_prepend(tmp_path)
     small(tmp_path / "local", seeds=8, estimators=["mdr", estimator])
     assert estimates(tmp_path / "results") == estimates(tmp_path / "local")
+
+    # Neither the scheduler nor the worker that is left can import this one.
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "elsewhere" / "only_here.py").write_text("def score(t):\n    return t.reward\n")
+    monkeypatch.syspath_prepend(tmp_path / "elsewhere")
+    options = {"estimators": [import_module("only_here").score], "workers": None}
+    with pytest.raises(ValueError, match=r"Dask worker cannot load.*No module named 'only_here'"):
+        small(tmp_path / "refused", scheduler=address, **options)
 
 
 def test_an_unreachable_scheduler(tmp_path):

@@ -1,0 +1,176 @@
+"""Send tasks to local processes.
+
+The standard pool runs the caller's script again in each worker, and cannot send a function from a
+notebook. loky's pool replaces a worker that grows, as ours do when they cache a world, and cannot
+be stopped quietly while tasks wait. So loky only starts the processes, and a thread feeds each.
+"""
+
+import atexit
+import os
+import pickle
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from itertools import islice
+from multiprocessing import resource_tracker
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+import cloudpickle
+import psutil
+from joblib.externals.loky.backend import get_context
+
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+UNLOADABLE = (
+    "a {} cannot load its task: {}. Workers need this version of mdr-bench, and the modules of "
+    "your own estimators and models"
+)
+# Enough to keep the workers busy while the caller draws a figure.
+_QUEUED_PER_WORKER = 64
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+def pack(function: Callable[[_Task], Any], task: _Task) -> bytes:
+    """Return a task as bytes, with the code of any function that cannot be imported by name."""
+    try:
+        return bytes(cloudpickle.dumps((function, task)))
+    except (TypeError, pickle.PicklingError) as error:
+        raise ValueError(
+            f"an estimator or model cannot be sent to other processes: {error}. Give it as "
+            "package.module:function, or use one worker"
+        ) from error
+
+
+def on_processes(
+    function: Callable[[_Task], _Result], tasks: Iterator[_Task], workers: int
+) -> Generator[tuple[_Task, _Result], None, None]:
+    """Yield ``(task, function(task))`` as tasks finish. Closing the generator kills the workers."""
+    running: dict[Future[_Result], _Task] = {}
+    finished: SimpleQueue[Future[_Result]] = SimpleQueue()
+    pool = _Pool(workers)
+
+    def submit(count: int) -> None:
+        for task in islice(tasks, count):
+            future = pool.submit(pack(function, task))
+            running[future] = task
+            future.add_done_callback(finished.put)
+
+    atexit.register(pool.stop)
+    try:
+        pool.start()
+        submit(_QUEUED_PER_WORKER * workers)
+        while running:
+            try:
+                # Polars' signal handler makes an endless wait deaf to Ctrl-C.
+                future = finished.get(timeout=0.1)
+            except Empty:
+                continue
+            yield running.pop(future), future.result()
+            submit(1)
+    finally:
+        pool.stop()
+        atexit.unregister(pool.stop)
+
+
+class _Pool:
+    def __init__(self, workers: int) -> None:
+        self.workers, self.threads = workers, ThreadPoolExecutor(workers)
+        self.processes: list[Any] = []
+        self.idle: SimpleQueue[Any] = SimpleQueue()
+
+    def start(self) -> None:
+        context = get_context("loky")
+        with _interrupts_held():
+            for _ in range(self.workers):
+                ours, theirs = context.Pipe()
+                with theirs:
+                    arguments = theirs, os.getpid()
+                    process = context.Process(target=_serve, args=arguments, env=_ONE_THREAD)
+                    process.start()
+                self.processes.append(process)
+                self.idle.put(ours)
+
+    def submit(self, packed: bytes) -> Future[Any]:
+        return self.threads.submit(self._call, packed)
+
+    def _call(self, packed: bytes) -> Any:
+        connection = self.idle.get()
+        try:
+            connection.send_bytes(packed)
+            result, error = pickle.loads(connection.recv_bytes())
+        except (EOFError, OSError) as lost:
+            raise ChildProcessError(
+                "a worker process died. If memory ran out, use fewer workers or a smaller size"
+            ) from lost
+        finally:
+            self.idle.put(connection)
+        if error is not None:
+            raise error
+        return result
+
+    def stop(self) -> None:
+        self.threads.shutdown(wait=False, cancel_futures=True)
+        for process in self.processes:
+            with suppress(psutil.NoSuchProcess):
+                if process.is_alive():
+                    worker = psutil.Process(process.pid)
+                    for each in [worker, *worker.children(recursive=True)]:
+                        each.kill()
+            process.join()
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Start processes with Ctrl-C blocked, or each would print a traceback while it imports."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # Starting it later would lift the block.
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
+def _serve(connection: Any, parent: int) -> None:
+    """Answer each packed task with (result, error)."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            connection.send_bytes(_answer(connection.recv_bytes()))
+
+
+def _answer(packed: bytes) -> bytes:
+    try:
+        function, task = pickle.loads(packed)
+    except Exception as error:
+        return pickle.dumps((None, ValueError(UNLOADABLE.format("worker process", error))))
+    try:
+        return bytes(cloudpickle.dumps((function(task), None)))
+    except Exception as error:
+        error.add_note(f"In the worker:\n{traceback.format_exc()}")
+        return bytes(cloudpickle.dumps((None, error)))
+    finally:
+        # The worker will be killed, so what an estimator printed must not wait in a buffer.
+        print(end="", flush=True)
+
+
+def _exit_with(parent: int) -> None:
+    """End this worker once its parent is gone, which after ``kill -9`` nothing else would do."""
+    try:
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.25)
+    except psutil.NoSuchProcess:
+        pass
+    os._exit(1)
