@@ -12,6 +12,7 @@ from mdr_bench.files.columns.identifiers import as_text
 from mdr_bench.files.columns.numbers import parse_numbers
 from mdr_bench.files.formats.table import Request, Table, fold, listing
 from mdr_bench.files.formats.vowpal.events import (
+    HIDDEN,
     ID_KEYS,
     NUMBERS,
     PDROP,
@@ -60,7 +61,7 @@ def translate(
         if behavior is not None:
             specs = [*specs, PolicySpec(role="behavior", kind="table", is_behavior=True)]
             policies = policies | {"behavior": behavior}
-    columns = {name: cells for name, cells in log.columns.items() if not name.startswith("\0")}
+    columns = {name: cells for name, cells in log.columns.items() if name not in HIDDEN}
     return Tables(replace(log, columns=columns), items, policies), specs, options
 
 

@@ -80,7 +80,8 @@ class Offers:
 def action_names(log: Table, offers: Offers, action: str, mentioned: Collection[str]) -> pl.Series:
     """Name each offer: as --action says, or else as the policies do, which `mentioned` shows."""
     if fold(action) in PLACE_FIELDS:
-        return (offers.numbers.cast(pl.Int64) - 1 + PLACE_FIELDS[fold(action)]).cast(pl.String)
+        places = offers.numbers.cast(pl.Int64, strict=False) - 1 + PLACE_FIELDS[fold(action)]
+        return places.cast(pl.String).zip_with(places.is_not_null(), offers.numbers)
     if fold(action) != "action":
         names = _by_feature(log, offers, action)
     else:

@@ -325,10 +325,11 @@ def test_malformed_dsjson(tmp_path, change, message):
         ("shared | s\n\n0:1:0.5 | a\n| b\n", "line 1: no actions follow this shared line"),
         ("shared | s\n0:1:0.5 | a\n\n| b\n", "line 2: the only action of this decision has"),
         ("0:1:0.5 | a\n| b\n| a\n0:1:0.5 | b\n", "put an empty line after each decision"),
+        ("1:1:0.5 first | a\n", "line 1: 'first' is not an action"),
         ("shared | s\n| a\n| b\n", "has no event with a cost"),
         (lines([GOOD, GOOD])[:-9], "line 2, character"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_malformed_text(tmp_path, text, message):
     with pytest.raises(ValueError, match=re.escape(message)):

@@ -44,7 +44,9 @@ def _parquet_errors(name: str) -> Iterator[None]:
 def read_polars(frame: pl.LazyFrame, name: str, request: Request) -> Table:
     """Collect the requested columns and no others. The fields of a struct go by dotted names."""
     schema = frame.collect_schema()
-    fields = {column: pl.nth(place) for place, column in enumerate(schema)}
+    # Polars takes some names, such as "^a$", for patterns.
+    frame = frame.rename({column: f"#{place}" for place, column in enumerate(schema)})
+    fields = {column: pl.col(f"#{place}") for place, column in enumerate(schema)}
     for column, dtype in schema.items():
         for dotted, field in _fields(column, fields[column], dtype):
             fields.setdefault(dotted, field)

@@ -16,9 +16,8 @@ Features = dict[str, float | str]
 
 # Columns of the table that no user asks for. The first three hold a list for each row: the number,
 # the features (as JSON) and the probability of each action on offer. The last is JSON too.
-NUMBERS, DESCRIPTIONS, PROBABILITIES, SHARED = (
-    f"\0{name}" for name in ("numbers", "descriptions", "probabilities", "shared")
-)
+HIDDEN = ("\0numbers", "\0descriptions", "\0probabilities", "\0shared")
+NUMBERS, DESCRIPTIONS, PROBABILITIES, SHARED = HIDDEN
 REWARD, PROPENSITY, PDROP = "reward", "propensity", "pdrop"
 # Names that start with _ are not features, but these tell one action from another.
 ID_KEYS = ("_tag", "_id", "__aid")

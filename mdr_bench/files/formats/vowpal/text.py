@@ -125,7 +125,10 @@ def _cb_event(line: _Line, name: str) -> Event:
     """Read a line whose label may also list the actions on offer, as in `1 2:0:0.5 4`."""
     action, cost, probability = _label([line], name)
     offered = list(dict.fromkeys(word.partition(":")[0] for word in line.label))
-    shared = _features(line.features, f"{name}, line {line.number}")
+    where = f"{name}, line {line.number}"
+    if action.isdecimal() and (words := [word for word in offered if not word.isdecimal()]):
+        raise ValueError(f"{where}: {quote(words[0])} is not an action. Start a tag with '.")
+    shared = _features(line.features, where)
     return Event(line.number, action, cost, probability, shared, offered if offered[1:] else None)
 
 
