@@ -21,7 +21,9 @@ NATIVE = (np.dtype(np.float32), np.dtype(np.float64))
 
 
 def frozen(array: _Array) -> _Array:
-    """Return a read-only view."""
+    """Return a read-only view. A generated stand-in for an array is read-only as it is."""
+    if not isinstance(array, np.ndarray):
+        return array
     view = array.view()
     view.flags.writeable = False
     return view

@@ -49,7 +49,12 @@ class Groups(NamedTuple):
 
 
 def uniform_batches(
-    rows: Ints, n_actions: int, draws: int, groups: Groups | None, with_own: bool
+    rows: Ints,
+    n_actions: int,
+    draws: int,
+    groups: Groups | None,
+    with_own: bool,
+    share: float = 1.0,
 ) -> Iterator[Batch]:
     """Draw uniformly from the catalogue or the group; list whole one that is no larger."""
     members, low, high = None, np.zeros(len(rows), np.int64), np.full(len(rows), n_actions)
@@ -72,7 +77,7 @@ def uniform_batches(
 
     starts = np.flatnonzero(np.diff(low, prepend=-1))
     lengths, widths = np.diff(starts, append=len(rows)), np.minimum(high - low, draws)
-    sharers = max(draws // _DRAWS_A_SHARER, 1)
+    sharers = max(int(draws / _DRAWS_A_SHARER / max(share, 1 / _DRAWS_A_SHARER)), 1)
     shared = np.minimum(lengths, sharers) * widths[starts] >= _WORTH_SHARING
     for start, length in zip(starts[shared], lengths[shared], strict=True):
         for block in blocks(length, sharers):

@@ -12,11 +12,12 @@ import numpy as np
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import PROPENSITY_TOLERANCE, Bools, Floats, Ints
+from mdr_bench.data.generated import GeneratedSoftmax
 from mdr_bench.data.likelihoods import Likelihoods
 from mdr_bench.data.log import Log
 from mdr_bench.data.policy import ByAction, ByRow, EpsilonGreedy, Policy, Swept, Uniform
 from mdr_bench.data.proposals import Strata
-from mdr_bench.data.sampler import Sampler, Sums
+from mdr_bench.data.sampler import Sampler
 from mdr_bench.data.softmax import Softmax
 from mdr_bench.data.topk import TopK
 from mdr_bench.data.towers import TwoTower
@@ -34,8 +35,8 @@ _PILOT_ROWS = 32
 #: Standard errors between a propensity and its estimate that call for such a pass. The error is
 #: itself an estimate, to be believed only while it is small.
 _SUSPICIOUS, _BELIEVABLE = 8, 0.05
-#: Rows whose weights are sampled a second time, to measure the noise.
-_REPEATED = 1024
+#: Rows whose propensity is compared with an estimate, and whose weight is sampled a second time.
+_CHECKED = _REPEATED = 1024
 
 
 class Sampled(Policy):
@@ -98,7 +99,7 @@ class SampledMixture(Sampled):
     """A few chosen actions a row, summed exactly, and a uniform share, which is sampled."""
 
     def __init__(self, exact: Policy, sampler: Sampler, logger: bool, epsilon: float) -> None:
-        super().__init__(exact, sampler, logger)
+        super().__init__(exact, sampler if logger else replace(sampler, share=epsilon), logger)
         self.epsilon = epsilon
 
     @property
@@ -149,16 +150,22 @@ class SampledSoftmax(Sampled, TwoTower):  # type: ignore[misc]
     """A softmax whose normaliser comes from logged propensities, or else from draws of its own."""
 
     def __init__(
-        self, exact: Softmax, sampler: Sampler, logger: bool, log: Log, estimated: Sums
+        self,
+        exact: Softmax | GeneratedSoftmax,
+        sampler: Sampler,
+        logger: bool,
+        logged: Ints,
+        propensity: Floats | None,
     ) -> None:
         super().__init__(exact, sampler, logger)
         self.queries, self.keys, self.score_bound = exact.queries, exact.keys, exact.score_bound
-        self.beta, self.known = exact.beta, log.action
-        self.from_log = logger and log.propensity is not None
+        self.beta, self.logged, self.from_log = exact.beta, logged, propensity is not None
         #: log₂ of each row's total mass.
-        self.normaliser: Floats = estimated.logs[:, 0]
-        if logger and log.propensity is not None:
-            self.normaliser = sampler.log_mass(log.action) - np.log2(log.propensity)
+        self.normaliser: Floats = (
+            sampler.log_normaliser(logged).log2
+            if propensity is None
+            else sampler.log_mass(logged) - np.log2(propensity)
+        )
 
     def lookup(self, actions: Ints) -> Floats:
         # An action that the draws missed may outweigh their whole estimate.
@@ -172,14 +179,14 @@ class SampledSoftmax(Sampled, TwoTower):  # type: ignore[misc]
         return marginals
 
     def take(self, rows: Ints) -> Self:
-        policy = super().take(rows)
-        policy.normaliser, policy.known = self.normaliser[rows], self.known[rows]
-        return policy
+        return (
+            super().take(rows).replaced(normaliser=self.normaliser[rows], logged=self.logged[rows])
+        )
 
     def again(self, rows: Ints) -> Sampled:
         policy = self.take(rows)
         if not self.from_log:
-            policy.normaliser = policy.sampler.log_normaliser(policy.known).logs[:, 0]
+            policy.normaliser = policy.sampler.log_normaliser(policy.logged).log2
         return policy
 
     def expectation(self, values: ByAction) -> ByRow:
@@ -210,6 +217,11 @@ def with_draws(
 
 
 def _sampled(policy: Policy, log: Log, sampler: Sampler, logger: bool) -> Policy:
+    if isinstance(policy, GeneratedSoftmax):
+        sampler = replace(sampler, queries=policy.beta * policy.queries, keys=policy.keys)
+        if logger and log.propensity is not None:
+            raise ValueError("log.propensity cannot be checked in a generated world: leave it out")
+        return SampledSoftmax(policy, sampler, logger, log.action, None)
     if policy.n_actions <= sampler.draws or not policy.full_support:
         return policy
     if isinstance(policy, Softmax):
@@ -224,59 +236,70 @@ def _sampled(policy: Policy, log: Log, sampler: Sampler, logger: bool) -> Policy
 def _sampled_softmax(policy: Softmax, log: Log, sampler: Sampler, logger: bool) -> Policy:
     """Choose each row's proposal: uniform, or from an index. If neither will do, do not sample."""
     queries = policy.beta * np.asarray(policy.queries, np.float64)
-    sampler = replace(sampler, queries=queries, keys=policy.keys)
-    estimated, rng = sampler.log_normaliser(log.action), sampler.rng("pilot")
-    pilot = np.sort(rng.choice(len(log), min(_PILOT_ROWS, len(log)), replace=False))
-    if not isinstance(policy.keys, np.ndarray):  # Generated keys cannot be indexed.
-        peaked = np.zeros(len(log), bool)
-    elif logger:
+    sampler, rng = replace(sampler, queries=queries, keys=policy.keys), sampler.rng("pilot")
+    pilot, propensity = _some_rows(len(log), _PILOT_ROWS, rng), log.propensity if logger else None
+    if logger:
+        flat = SampledSoftmax(policy, sampler, logger, log.action, propensity)
+        noise = _uniform_noise(flat, log.action)
         # Each row is judged by the other half, so that its proposal is blind to its own action.
-        noise = _uniform_noise(sampler, log.action, estimated)
         halves = np.array([half.sum() > _PEAKED * len(half) for half in (noise[1::2], noise[::2])])
         peaked = halves[np.arange(len(log)) % 2]
     else:
-        actions = policy.take(pilot).draw(len(pilot), _AVERAGED, rng).ravel()
-        witnesses = sampler.take(pilot.repeat(_AVERAGED))
-        noise = _uniform_noise(witnesses, actions, witnesses.log_normaliser(actions))
-        peaked = np.full(len(log), noise.mean() > _PEAKED)
+        rows, drawn = pilot.repeat(_AVERAGED), policy.take(pilot).draw(len(pilot), _AVERAGED, rng)
+        part = SampledSoftmax(policy, sampler.take(rows), logger, drawn.ravel(), None)
+        peaked = np.full(len(log), _uniform_noise(part, drawn.ravel()).mean() > _PEAKED)
     if peaked.any():
         sampler = replace(sampler, strata=Strata(queries, policy.keys), peaked=peaked)
         trial = replace(sampler.take(pilot), draws=max(sampler.draws, _FEW))
         trial = replace(trial, peaked=np.ones(len(pilot), bool))
-        found = trial.log_normaliser(np.zeros(len(pilot), np.int64)).logs[:, 0] * math.log(2)
+        found = trial.log_normaliser(np.zeros(len(pilot), np.int64)).log2 * math.log(2)
         exact = cast(Softmax, policy.take(pilot)).log_normaliser()
         if np.mean((found - exact) ** 2) > _HOPELESS:
             return policy
-        if not logger or log.propensity is None:
-            estimated = sampler.log_normaliser(log.action)
-    sampled = SampledSoftmax(policy, sampler, logger, log, estimated)
-    if logger and log.propensity is not None:
-        gap = np.abs(sampled.normaliser - estimated.logs[:, 0]) * math.log(2)
-        error = np.sqrt(estimated.variance)
-        odd = (error < _BELIEVABLE) & (gap > PROPENSITY_TOLERANCE + _SUSPICIOUS * error)
-        worst = np.flatnonzero(odd)[np.argsort(-gap[odd])[:_PILOT_ROWS]]
-        _check_propensities(policy, log, np.union1d(worst, pilot) if peaked.any() else worst)
-    return sampled
+    if propensity is not None:
+        rows = pilot if peaked.any() else _suspects(sampler, log.action, propensity, rng)
+        _check_propensities(policy, log.action, propensity, rows)
+    if logger and not peaked.any():
+        return flat
+    return SampledSoftmax(policy, sampler, logger, log.action, propensity)
 
 
-def _uniform_noise(sampler: Sampler, actions: Ints, estimated: Sums) -> Floats:
+def _some_rows(n_rows: int, most: int, rng: np.random.Generator) -> Ints:
+    return np.sort(rng.choice(n_rows, min(most, n_rows), replace=False))
+
+
+def _uniform_noise(policy: SampledSoftmax, actions: Ints) -> Floats:
     """Return terms whose mean is the relative variance of a uniform sample's total, up to 1.
 
     That is Σ_a A π(a)² / m: the mean of A π(a) / m over `actions` that the policy itself drew.
     """
-    probability = np.exp2(sampler.log_mass(actions) - estimated.logs[:, 0])
-    noise: Floats = np.minimum(sampler.n_actions * probability / max(sampler.draws, _FEW), 1)
+    odds = policy.n_actions * policy.lookup(actions)
+    noise: Floats = np.minimum(odds / max(policy.sampler.draws, _FEW), 1)
     return noise
 
 
-def _check_propensities(policy: Policy, log: Log, rows: Ints) -> None:
+def _suspects(
+    sampler: Sampler, actions: Ints, propensity: Floats, rng: np.random.Generator
+) -> Ints:
+    """Return the rows, of a random few, whose propensity is furthest from a sampled estimate."""
+    rows = _some_rows(len(actions), _CHECKED, rng)
+    part, own = sampler.take(rows), actions[rows]
+    normaliser = part.log_normaliser(own)
+    gap = np.abs(part.log_mass(own) - normaliser.log2 - np.log2(propensity[rows])) * math.log(2)
+    error = np.sqrt(normaliser.variance)
+    odd = (error < _BELIEVABLE) & (gap > PROPENSITY_TOLERANCE + _SUSPICIOUS * error)
+    worst: Ints = rows[odd][np.argsort(-gap[odd])[:_PILOT_ROWS]]
+    return worst
+
+
+def _check_propensities(policy: Policy, actions: Ints, propensity: Floats, rows: Ints) -> None:
     """Compare the propensities of a few rows with exact sums."""
-    if len(rows) and log.propensity is not None:
-        exact = log.propensity.copy()
-        exact[rows] = policy.take(rows).lookup(log.action[rows])
-        differs = np.abs(log.propensity - exact) > PROPENSITY_TOLERANCE * exact
+    if len(rows):
+        exact = propensity.copy()
+        exact[rows] = policy.take(rows).lookup(actions[rows])
+        differs = np.abs(propensity - exact) > PROPENSITY_TOLERANCE * exact
         cause = f"but behavior gives that action probability {exact[np.argmax(differs)]:.6g}"
-        checks.reject("log.propensity", log.propensity, differs, cause)
+        checks.reject("log.propensity", propensity, differs, cause)
 
 
 def _averages(values: ByAction, actions: Ints) -> Floats:

@@ -9,26 +9,27 @@ from typing import NamedTuple
 import numpy as np
 
 from mdr_bench.data.checks import Bools, Floats, Ints
+from mdr_bench.data.generated import GeneratedTable
 from mdr_bench.data.likelihoods import Likelihoods
 from mdr_bench.data.proposals import Batch, Draws, Groups, Strata, uniform_batches
-from mdr_bench.kernels.jit import Array
-from mdr_bench.kernels.sampled import resample, sampled_sums
+from mdr_bench.kernels.sampled import gather, resample, sampled_sums
+from mdr_bench.kernels.sweep import aligned_zeros
 from mdr_bench.kernels.threads import blocks, for_each, serial_libraries
 
 #: Each use of a seed has a stream of its own, so that the estimates of one row are independent.
 _USES = ("normaliser", "marginals", "draws", "zeros", "rows", "own", "pilot")
 #: Scores, and entries of gathered keys, that are worked on at a time.
-_CACHED = 1 << 17
+_CACHED = 1 << 16
 #: A sample is trusted to meet an embedding if this many draws are expected to; a pilot has at
 #: least `_PILOT` draws to judge that by.
 _ENOUGH, _PILOT = 64, 256
 
 
-class Sums(NamedTuple):
-    """Estimated sums of each row."""
+class Normaliser(NamedTuple):
+    """Each row's estimated total mass."""
 
-    logs: Floats  # (n, 1 + d): log₂ of the total mass, then of mass × likelihood at each level
-    variance: Floats  # (n,): a bound on the relative variance of the total, as the draws show it
+    log2: Floats
+    variance: Floats  # a bound on the total's relative variance, as the draws show it
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,8 @@ class Sampler:
     strata: Strata | None = None
     #: The rows that draw from `strata`; the others draw uniformly.
     peaked: Bools | None = None
+    #: The part of the result that these sums make up. The smaller, the more rows may share draws.
+    share: float = 1.0
 
     def rng(self, use: str, *keys: int) -> np.random.Generator:
         """Return the random numbers for one purpose."""
@@ -58,9 +61,9 @@ class Sampler:
     def log_mass(self, actions: Ints) -> Floats:
         """Return log₂ of the mass of one action a row."""
         with serial_libraries():
-            return self._scores(np.arange(len(actions)), self._keys(actions[:, None]), 1)[:, 0]
+            return self._scores(np.arange(len(actions)), self._keys(actions[:, None]))[:, 0]
 
-    def log_normaliser(self, known: Ints) -> Sums:
+    def log_normaliser(self, known: Ints) -> Normaliser:
         """Estimate the total mass without bias: action ``known[i]`` exactly, the rest by draws."""
         n_rows, no_table = len(known), np.zeros((0, 0))
         logs, variance = np.empty((n_rows, 1)), np.empty(n_rows)
@@ -73,12 +76,12 @@ class Sampler:
                 logs[part.rows], variance[part.rows] = found
 
         self._run(add, n_rows, None, None, ("normaliser",))
-        return Sums(np.logaddexp2(logs, self.log_mass(known)[:, None]), variance)
+        return Normaliser(np.logaddexp2(logs[:, 0], self.log_mass(known)), variance)
 
     def log_sums(self, likelihoods: Likelihoods, own: Ints | None) -> Floats:
-        """Return `Sums.logs`, with action ``own[i]`` among row i's draws if it is given.
+        """Return log₂ of the total mass, then of Σ mass × likelihood at each level, (n, 1 + d).
 
-        For fixed categories the total is not estimated, and is NaN.
+        Action ``own[i]``, if given, is among row i's draws. For fixed categories the total is NaN.
         """
         n_rows, depth = likelihoods.index.shape
         logs = np.full((n_rows, 1 + depth), np.nan)
@@ -106,16 +109,16 @@ class Sampler:
     def sums_over(self, draws: Draws, likelihoods: Likelihoods) -> Floats:
         """Return log₂ of the weighted sums over some draws. Fixed ones lie in the row's group."""
         index, actions = likelihoods.index[draws.rows], draws.actions
-        table: Array
+        table: Floats
         if likelihoods.fixed:
             table, index = np.ones((1, actions.shape[1])), np.zeros_like(index)
         elif len(actions) == 1:
             used, places = np.unique(index, return_inverse=True)
-            table, index = likelihoods.table[used[:, None], actions], places.reshape(index.shape)
+            table, index = _gathered(likelihoods, used[None], actions), places.reshape(index.shape)
         else:
-            table = likelihoods.table[index[:, :, None], actions[:, None]].reshape(index.size, -1)
+            table = _gathered(likelihoods, index, actions)
             index = np.arange(index.size).reshape(index.shape)
-        table, logs, start = np.ascontiguousarray(table, np.float64), [], 0
+        logs, start = [], 0
         for part, scores in self._scored(draws):
             own_index, start = index[start : start + len(part.rows)], start + len(part.rows)
             logs.append(sampled_sums(scores, part.log_weights, table, own_index)[0])
@@ -138,7 +141,7 @@ class Sampler:
         for block in blocks(n_rows, n_rows if len(likelihoods.table) <= _PILOT else _PILOT):
             index = likelihoods.index[block]
             used, places = np.unique(index, return_inverse=True)
-            possible = likelihoods.table[used[:, None], pilot] > 0
+            possible = _gathered(likelihoods, used[None], pilot[None]) > 0
             for part in [] if possible.all() else blocks(len(index), _PILOT):
                 met = possible[places.reshape(index.shape)[part]].all(axis=1).sum(axis=1)
                 rare[block][part] = (met < count) & (met * self.draws < _ENOUGH * count)
@@ -174,9 +177,8 @@ class Sampler:
         with serial_libraries():
             batches: list[Batch] = []
             if len(rows := np.flatnonzero(~peaked)):
-                batches += uniform_batches(
-                    rows, self.n_actions, self.draws, groups, own is not None
-                )
+                sizes = self.n_actions, self.draws
+                batches += uniform_batches(rows, *sizes, groups, own is not None, self.share)
             if peaked.any() and self.strata is not None and self.queries is not None:
                 rows = np.flatnonzero(peaked)
                 batches += self.strata.batches(rows, self.queries, self.draws, groups, own)
@@ -191,22 +193,32 @@ class Sampler:
         elif len(actions) == 1:
             keys = self._keys(actions)
             for block in blocks(len(rows), max(_CACHED // width, self.keys.shape[1])):
-                yield draws._replace(rows=rows[block]), self._scores(rows[block], keys, width)
+                yield draws._replace(rows=rows[block]), self._scores(rows[block], keys)
         else:
             for s in blocks(len(rows), _CACHED // (width * self.keys.shape[1])):
                 part = Draws(rows[s], actions[s], log_weights[s], own_weights[s])
-                yield part, self._scores(rows[s], self._keys(actions[s]), width)
+                yield part, self._scores(rows[s], self._keys(actions[s]))
 
-    def _keys(self, actions: Ints) -> Floats | None:
+    def _keys(self, actions: Ints) -> Floats:
+        """Return (rows or 1, rank, m) keys, with no rank if the masses are equal."""
         if self.keys is None:
-            return None
-        return self.keys.take(actions, axis=0).astype(np.float64, copy=False)
+            return np.zeros((len(actions), 0, actions.shape[1]))
+        keys = self.keys.take(actions, axis=0).astype(np.float64, copy=False).swapaxes(1, 2)
+        return np.ascontiguousarray(keys) if len(keys) == 1 else keys
 
-    def _scores(self, rows: Ints, keys: Floats | None, width: int) -> Floats:
-        if self.queries is None or keys is None:
-            return np.zeros((len(rows), width))
+    def _scores(self, rows: Ints, keys: Floats) -> Floats:
+        if self.queries is None:
+            return np.zeros((len(rows), keys.shape[2]))
         queries = self.queries[rows] / math.log(2)
-        scores: Floats = (
-            queries @ keys[0].T if len(keys) == 1 else (keys @ queries[..., None])[..., 0]
-        )
+        scores: Floats = queries @ keys[0] if len(keys) == 1 else (queries[:, None] @ keys)[:, 0]
         return scores
+
+
+def _gathered(likelihoods: Likelihoods, rows: Ints, actions: Ints) -> Floats:
+    """Return the table's entries for each of (n, k) rows at its m actions, as (n k, m)."""
+    if isinstance(likelihoods.table, GeneratedTable):
+        entries = likelihoods.table[rows[:, :, None], actions[:, None]]
+    else:
+        entries = aligned_zeros(rows.size, actions.shape[1]).reshape(*rows.shape, -1)
+        gather(likelihoods.table, rows, actions, entries)
+    return np.ascontiguousarray(entries).reshape(rows.size, -1)

@@ -6,7 +6,7 @@ from mdr_bench.kernels.jit import Array, helper, kernel
 
 
 @helper
-def _mix(seed: int, counter: int) -> np.uint64:
+def mix(seed: int, counter: int) -> np.uint64:
     """Output number `counter` of the SplitMix64 generator started at `seed`."""
     z = np.uint64(seed) + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -17,14 +17,14 @@ def _mix(seed: int, counter: int) -> np.uint64:
 @helper
 def uniform(seed: int, counter: int) -> float:
     """A number in [0, 1)."""
-    return float(np.int64(_mix(seed, counter) >> np.uint64(11)) * 2.0**-53)
+    return float(np.int64(mix(seed, counter) >> np.uint64(11)) * 2.0**-53)
 
 
 @kernel
 def _number(keys: Array, slots: Array, labels: Array) -> int:
     mask, count = len(slots) - 1, 0
     for i in range(len(keys)):
-        slot = np.int64(_mix(keys[i], 0) >> np.uint64(1)) & mask
+        slot = np.int64(mix(keys[i], 0) >> np.uint64(1)) & mask
         while slots[slot] >= 0 and keys[slots[slot]] != keys[i]:
             slot = (slot + 1) & mask
         if slots[slot] < 0:

@@ -9,45 +9,61 @@ import numpy as np
 from mdr_bench.kernels import simd
 from mdr_bench.kernels.exponential import exp2
 from mdr_bench.kernels.jit import Array, helper, kernel
-from mdr_bench.kernels.simd import NARROW, WIDE
+from mdr_bench.kernels.simd import WIDE
+from mdr_bench.kernels.sweep import aligned_zeros
+
+
+@kernel
+def gather(table: Array, rows: Array, actions: Array, out: Array) -> None:
+    """Write ``table[rows[i, k], actions[i, j]]`` to ``out[i, k, j]``."""
+    for i in range(len(rows)):
+        for k in range(rows.shape[1]):
+            row = np.uint64(rows[i, k])
+            for j in range(actions.shape[1]):
+                out[i, k, j] = table[row, np.uint64(actions[i, j])]
 
 
 @helper
-def _fill_masses(scores: Array, log_weights: Array, i: int, masses: Array) -> float:
-    """Write a row's masses, relative to the largest. Return the logarithm of that one."""
+def _fill_masses(
+    scores: Array, log_weights: Array, i: int, masses: Array
+) -> tuple[float, float, float]:
+    """Write a row's masses, relative to the largest. Return log₂ of that, Σ mass² and Σ mass."""
     row, high = min(i, len(log_weights) - 1), simd.fill(-1e300, WIDE)
     for column in range(0, scores.shape[1], WIDE):
         logits = simd.load(scores, i, column) + simd.fetch(log_weights, row, column, WIDE)
         simd.store(masses, 0, column, logits)
         high = simd.maximum(high, logits)
     peak = simd.largest(high)
+    squares = total = simd.fill(0.0, WIDE)
     for column in range(0, scores.shape[1], WIDE):
-        relative = simd.fetch(masses, 0, column, WIDE) - simd.fill(peak, WIDE)
-        simd.store(masses, 0, column, exp2(relative))
-    return float(peak)
+        mass = exp2(simd.fetch(masses, 0, column, WIDE) - simd.fill(peak, WIDE))
+        simd.store(masses, 0, column, mass)
+        squares, total = simd.fma(mass, mass, squares), total + mass
+    return peak, simd.total(squares), simd.total(total)
 
 
 @kernel
 def _sums(
-    scores: Array, log_weights: Array, table: Array, index: Array, peaks: Array, sums: Array
+    scores: Array, log_weights: Array, table: Array, index: Array, masses: Array, out: Array
 ) -> None:
-    masses = np.empty((1, log_weights.shape[1]))
     for i in range(len(index)):
         if i < len(scores):
-            peaks[i] = _fill_masses(scores, log_weights, i, masses)
+            out[i, 0], out[i, 1], out[i, 2] = _fill_masses(scores, log_weights, i, masses)
         else:
-            peaks[i] = peaks[i - 1]
-        for column in range(0, scores.shape[1], WIDE):
-            mass = simd.fetch(masses, 0, column, WIDE)
-            simd.add_into(sums, i, 0, mass * mass)
-            simd.add_into(sums, i, NARROW, mass)
-            for k in range(index.shape[1]):
-                mass = mass * simd.load(table, index[i, k], column)
-                simd.add_into(sums, i, (k + 2) * NARROW, mass)
+            out[i, 0], out[i, 1], out[i, 2] = out[i - 1, 0], out[i - 1, 1], out[i - 1, 2]
+        for k in range(index.shape[1]):
+            total, entry, source = simd.fill(0.0, WIDE), index[i, k], min(k, 1)
+            for column in range(0, scores.shape[1], WIDE):
+                term = simd.fetch(masses, source, column, WIDE) * simd.load(table, entry, column)
+                simd.store(masses, 1, column, term)
+                total = total + term
+            out[i, 3 + k] = simd.total(total)
 
 
 def _padded(log_weights: Array) -> Array:
     height, width = log_weights.shape
+    if not width % WIDE:
+        return np.ascontiguousarray(log_weights)
     padded = np.full((height, width + -width % WIDE), -np.inf)
     padded[:, :width] = log_weights
     return padded
@@ -61,12 +77,10 @@ def sampled_sums(
     Column 0 is the total mass, and column k the sum of mass × Π_{j < k} table[index[i, j], draw].
     Rows past the last of `scores` have the masses of that one.
     """
-    n_rows, depth = index.shape
-    peaks, lanes = np.empty(n_rows), np.zeros((n_rows, (2 + depth) * NARROW))
-    _sums(scores, _padded(log_weights), table, index, peaks, lanes)
-    sums = lanes.reshape(n_rows, -1, NARROW).sum(axis=2)
+    out, log_weights = np.empty((len(index), 3 + index.shape[1])), _padded(log_weights)
+    _sums(scores, log_weights, table, index, aligned_zeros(2, log_weights.shape[1]), out)
     with np.errstate(divide="ignore"):
-        return np.log2(sums[:, 1:]) + peaks[:, None], sums[:, 0] / np.maximum(sums[:, 1], 1) ** 2
+        return np.log2(out[:, 2:]) + out[:, :1], out[:, 1] / np.maximum(out[:, 2], 1) ** 2
 
 
 @kernel

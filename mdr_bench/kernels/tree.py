@@ -181,32 +181,38 @@ def stratify(
 
 
 @helper
-def _ceiling(tree: Tree, node: int, query: Array) -> float:
+def _ceiling(shapes: Array, node: int, queries: Array, i: int) -> float:
     score = 0.0
-    for k in range(len(query)):
-        score += max(query[k] * tree.shapes[node, LOW, k], query[k] * tree.shapes[node, HIGH, k])
+    for k in range(queries.shape[1]):
+        score += max(queries[i, k] * shapes[node, LOW, k], queries[i, k] * shapes[node, HIGH, k])
     return score
 
 
 @kernel
 def highest(tree: Tree, queries: Array, actions: Array, scores: Array) -> None:
     """Find each query's best member, and its score, passing over nodes that cannot hold it."""
+    points, members, links, shapes = tree
+    waiting, ceilings = np.empty(len(links), np.int64), np.empty(len(links))
     for i in range(len(queries)):
-        query, best, waiting = queries[i], -np.inf, [(np.inf, 0)]
-        while len(waiting):
-            ceiling, node = waiting.pop()
-            if ceiling <= best:
+        best, count, waiting[0], ceilings[0] = -np.inf, 1, 0, np.inf
+        while count:
+            count -= 1
+            node = waiting[count]
+            if ceilings[count] <= best:
                 continue
-            if child := tree.links[node, CHILD]:
-                left = _ceiling(tree, child, query), child
-                right = _ceiling(tree, child + 1, query), child + 1
-                waiting.append(left if left[0] < right[0] else right)
-                waiting.append(right if left[0] < right[0] else left)
+            child = links[node, CHILD]
+            if child:
+                left = _ceiling(shapes, child, queries, i)
+                right = _ceiling(shapes, child + 1, queries, i)
+                # The more promising child goes on top.
+                waiting[count], ceilings[count] = child + (left > right), min(left, right)
+                waiting[count + 1], ceilings[count + 1] = child + (left <= right), max(left, right)
+                count += 2
                 continue
-            for a in range(tree.links[node, START], tree.links[node, STOP]):
+            for a in range(links[node, START], links[node, STOP]):
                 score = 0.0
-                for k in range(len(query)):
-                    score += query[k] * tree.points[a, k]
+                for k in range(queries.shape[1]):
+                    score += queries[i, k] * points[a, k]
                 if score > best:
-                    best, actions[i] = score, tree.members[a]
+                    best, actions[i] = score, members[a]
         scores[i] = best

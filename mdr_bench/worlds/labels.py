@@ -102,6 +102,10 @@ class LabelWorld:
             if name != "clusters" or self.clusters is not None:
                 object.__setattr__(self, name, checks.whole(name, getattr(self, name), least))
 
+    @property
+    def draws(self) -> None:
+        """None: sums over the labels are exact."""
+
     @cached_property
     def dataset(self) -> LabelledData:
         """Return the data as read."""

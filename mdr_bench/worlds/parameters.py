@@ -6,17 +6,33 @@ So a world with more actions, categories or dimensions extends the smaller one.
 """
 
 import math
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
+from scipy.special import ndtri
 
 from mdr_bench.data.checks import Floats, Ints, frozen
 from mdr_bench.data.embedding import Stochastic, new_table
+from mdr_bench.data.generated import Catalogue, GeneratedSoftmax, GeneratedTable
+from mdr_bench.data.softmax import Softmax
+from mdr_bench.kernels.generated import LEVELS, PER_HASH, Recipe
 from mdr_bench.kernels.search import Index
 from mdr_bench.kernels.threads import blocks, for_each
 
 _LATENT = 5
-_STREAMS = ("alpha", "z", "eta", "linear", "waves", "direct", "features", "value", "log")
+_STREAMS = (
+    "alpha",
+    "z",
+    "eta",
+    "linear",
+    "waves",
+    "direct",
+    "features",
+    "value",
+    "log",
+    "hashes",
+    "variance",
+)
 #: A direct effect of 1 spreads q(x,a) over the actions about as much as the embedding does at 0.
 _FEATURE_SCALE = 0.25
 _ACTIONS_A_STREAM = 1 << 16
@@ -38,6 +54,10 @@ class Settings(Protocol):
     @property
     def nonlinearity(self) -> float: ...
     @property
+    def hidden_dims(self) -> int: ...
+    @property
+    def beta(self) -> float: ...
+    @property
     def seed(self) -> int: ...
 
 
@@ -49,9 +69,9 @@ def stream(seed: int, name: str, *keys: int) -> np.random.Generator:
 
 
 class Parameters:
-    """Everything that is drawn once for a world."""
+    """Everything that is drawn once for a world. Its actions are held, or else `generated`."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, generated: bool) -> None:
         self.settings, seed = settings, settings.seed
         n_dims, n_categories = settings.embedding_dims, settings.categories
 
@@ -72,8 +92,39 @@ class Parameters:
         if settings.direct_effect:
             shape = settings.n_actions, _LATENT
             self.features = frozen(stream(seed, "features").standard_normal(shape))
-        self.embedding, self.keys = self._draw_actions()
-        self.mean_key, self.index = self.keys.mean(axis=0), Index(self.keys)
+        #: Finds the target's greedy actions.
+        self.index: Index | Catalogue
+        if generated:
+            self.index = Catalogue(self._recipe(), settings.n_actions)
+            self.keys, self.mean_key = cast(Floats, self.index.keys), self.index.mean_key
+            self.embedding = self._generated_embedding(n_dims)
+        else:
+            self.embedding, self.keys = self._draw_actions()
+            self.mean_key, self.index = self.keys.mean(axis=0), Index(self.keys)
+
+    def _recipe(self) -> Recipe:
+        n_dims, n_categories, _ = self.effects.shape
+        streams = [stream(self.settings.seed, "hashes", k) for k in range(n_dims)]
+        seeds = [rng.integers(2**63, size=-(-n_categories // PER_HASH)) for rng in streams]
+        quantiles = ndtri((np.arange(LEVELS) + 0.5) / LEVELS)
+        return Recipe(np.array(seeds), np.exp(quantiles), self.effects)
+
+    def _generated_embedding(self, n_dims: int) -> Stochastic:
+        table = GeneratedTable(self._recipe(), self.settings.n_actions, n_dims)
+        return Stochastic(cast(Floats, table), [self.settings.categories] * n_dims)
+
+    def observed_embedding(self) -> Stochastic:
+        """Return the embedding without its hidden dimensions."""
+        n_dims, size = len(self.effects) - self.settings.hidden_dims, self.settings.categories
+        if isinstance(self.index, Catalogue):
+            return self._generated_embedding(n_dims)
+        return Stochastic(self.embedding.table[: n_dims * size], [size] * n_dims)
+
+    def behavior(self, queries: Floats) -> Softmax | GeneratedSoftmax:
+        """Return softmax(β q(x,a)) over all the actions."""
+        if isinstance(self.index, Catalogue):
+            return GeneratedSoftmax(queries, self.index, self.settings.beta)
+        return Softmax(queries, self.keys, self.settings.beta)
 
     def _draw_actions(self) -> tuple[Stochastic, Floats]:
         n_dims, n_categories, _ = self.effects.shape

@@ -42,6 +42,10 @@ class World(Protocol):
     def dataset(self) -> Dataset | None:
         """The data that the world reads, or None if its settings alone decide it."""
 
+    @property
+    def draws(self) -> int | None:
+        """The sampled actions a row to evaluate its logs with, or None for exact sums."""
+
     def value(self) -> float:
         """Return the target policy's true value."""
 

@@ -8,7 +8,6 @@ from scipy.special import expit, ndtri
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats, Ints
-from mdr_bench.data.embedding import Stochastic
 from mdr_bench.data.lazy import lazy
 from mdr_bench.data.log import Log
 from mdr_bench.data.memory import require_memory
@@ -21,6 +20,10 @@ from mdr_bench.worlds.sample import Sample
 #: The true value is a mean over this many independently scrambled Sobol' sequences of contexts.
 _SEQUENCES, _POINTS = 8, 1 << 13
 _BINARY_DRAWS = 16
+#: From here on a world is generated unless told otherwise: held, it would take 44 GB.
+_GENERATED_FROM = 10**8
+#: The sampled actions a row with which studies evaluate the logs of a generated world.
+DRAWS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +65,11 @@ class Simulator:
         Whether the reward is 1 with probability sigmoid(q − 2), else 0, instead of q plus noise.
     seed
         Of the world. Worlds with one seed share every parameter that their settings allow.
+    generated
+        Whether each action is made from a hash of its number when it is needed, and never held. By
+        default, from 10⁸ actions on. Such a world has other actions than the held one, from the
+        same distribution, and no deficient actions or direct effect. Its target is greedy among a
+        shortlist of about 10⁶ actions. Its logs have no propensities, and need ``draws=``.
 
     Examples
     --------
@@ -85,6 +93,7 @@ class Simulator:
     nonlinearity: float = 0.0
     binary_rewards: bool = False
     seed: int = 0
+    generated: bool | None = None
 
     def __post_init__(self) -> None:
         def whole(name: str, low: int, high: int | None = None) -> None:
@@ -104,18 +113,32 @@ class Simulator:
             real(name, 0, 1)
         if self.binary_rewards not in (True, False):
             raise ValueError(f"binary_rewards must be true or false, not {self.binary_rewards!r}")
-        per_action = self.categories * self.embedding_dims + (50 if self.direct_effect else 25)
-        require_memory(8 * per_action * self.n_actions, f"a world of {self.n_actions:,} actions")
+        if self.generated not in (True, False, None):
+            raise ValueError(f"generated must be true or false, not {self.generated!r}")
+        if self.generated and (self.deficient_actions or self.direct_effect):
+            raise ValueError("a generated world has no deficient_actions and no direct_effect")
+        if self.draws is None:
+            per_action = self.categories * self.embedding_dims + (50 if self.direct_effect else 25)
+            what = f"a world of {self.n_actions:,} actions, held rather than generated,"
+            require_memory(8 * per_action * self.n_actions, what)
         whole("n_actions", 1, MAX_ACTIONS)
+
+    @property
+    def draws(self) -> int | None:
+        """The sampled actions a row to evaluate a log with; None if its actions are held."""
+        possible = not self.deficient_actions and not self.direct_effect
+        default = possible and self.n_actions >= _GENERATED_FROM
+        return DRAWS if (default if self.generated is None else self.generated) else None
 
     @property
     def dataset(self) -> None:
         """None: the settings alone decide this world."""
 
     @lazy
-    def _parameters(self) -> Parameters:
+    def parameters(self) -> Parameters:
+        """What is drawn once for the world; for the rest of the package."""
         with serial_libraries():
-            return Parameters(self)
+            return Parameters(self, self.draws is not None)
 
     def value(self) -> float:
         """Return the target's true value, to within `value_stderr`."""
@@ -139,7 +162,7 @@ class Simulator:
         return values
 
     def _mean_value(self, context: Floats, rng: np.random.Generator) -> float:
-        p = self._parameters
+        p = self.parameters
         queries = p.queries(context)
         greedy = p.index.argmax(queries)
         if not self.binary_rewards:
@@ -154,7 +177,7 @@ class Simulator:
         self, context: Floats, queries: Floats, actions: Ints, rng: np.random.Generator
     ) -> tuple[Ints, Floats]:
         """Draw each row's categories, and return them with the mean reward."""
-        p = self._parameters
+        p = self.parameters
         codes = p.embedding.draw(actions, rng)
         mean = np.sum(queries * p.realised_keys(actions, codes), axis=1) + context @ p.theta_x
         return codes, expit(mean - 2) if self.binary_rewards else mean
@@ -170,13 +193,16 @@ class Simulator:
         n_rows, seed = checks.whole("n_samples", n_samples, 1), checks.whole("seed", seed, 0)
         per_row = 40 + self.context_dims + 4 * self.embedding_dims
         require_memory(8 * per_row * n_rows, f"a log of {n_rows:,} rows")
-        p, observed = self._parameters, self.embedding_dims - self.hidden_dims
+        p, observed = self.parameters, self.embedding_dims - self.hidden_dims
         rngs = [stream(self.seed, "log", seed, part) for part in range(5)]
         with serial_libraries():
             context = rngs[0].standard_normal((n_rows, self.context_dims))
             queries = p.queries(context)
-            behavior = Softmax(queries, p.keys, self.beta).without(self.deficient_actions, rngs[1])
-            actions, propensity = behavior.draw_scored(1, rngs[2])
+            if isinstance(behavior := p.behavior(queries), Softmax):
+                behavior = behavior.without(self.deficient_actions, rngs[1])
+                actions, propensity = behavior.draw_scored(1, rngs[2])
+            else:
+                actions, propensity = behavior.draw(n_rows, 1, rngs[2]), None
             codes, mean = self._outcome(context, queries, actions[:, 0], rngs[3])
             target = EpsilonGreedy(p.index.argmax(queries), self.n_actions, self.epsilon)
         if self.binary_rewards:
@@ -184,7 +210,4 @@ class Simulator:
         else:
             reward = mean + self.reward_std * rngs[4].standard_normal(n_rows)
         log = Log(actions[:, 0], reward, context, codes[:, :observed], propensity)
-        table = p.embedding.table[: observed * self.categories]
-        return Sample(
-            log, target, behavior, Stochastic(table, [self.categories] * observed), p.features
-        )
+        return Sample(log, target, behavior, p.observed_embedding(), p.features)

@@ -57,13 +57,13 @@ def categories(world):
 
 def embedding_table(world):
     """p(e | a) over every dimension, hidden or not, (A, E)."""
-    parts = np.split(world._parameters.embedding.table.T, world.embedding_dims, axis=1)
+    parts = np.split(world.parameters.embedding.table.T, world.embedding_dims, axis=1)
     return twins.category_likelihood(parts, categories(world)).T
 
 
 def q_table(world, context):
     """q(x,a,e) before any sigmoid, (n, A, E), from the world's parameters."""
-    p = world._parameters
+    p = world.parameters
     tastes, codes = p.queries(context), categories(world)
     items = sum(p.effects[k][codes[:, k]] for k in range(world.embedding_dims))
     q = (tastes[:, :5] @ items.T + (context @ p.theta_x)[:, None])[:, None, :]
@@ -155,7 +155,7 @@ def test_embeddings_follow_the_action(world):
     s, seen = sample_of(world), world.embedding_dims - world.hidden_dims
     assert s.embedding.sizes == (world.categories,) * seen
     np.testing.assert_array_equal(
-        s.embedding.table, world._parameters.embedding.table[: seen * world.categories]
+        s.embedding.table, world.parameters.embedding.table[: seen * world.categories]
     )
     table = embedding_table(world).reshape(world.n_actions, world.categories**seen, -1).sum(axis=2)
     cells = np.ravel_multi_index(
@@ -202,7 +202,7 @@ def test_the_papers_reward_has_rank_five_and_is_additive_over_the_dimensions():
 
 def test_parameters_follow_the_papers_distributions():
     worlds = [replace(SMALL, n_actions=20, categories=100, seed=seed) for seed in range(150)]
-    drawn = [world._parameters for world in worlds]
+    drawn = [world.parameters for world in worlds]
     uniform = [np.r_[p.linear.ravel(), p.theta_x] for p in drawn]
     assert_distributed(uniform, stats.uniform(-1, 2))
     # The logits are known up to a constant for each action, which differences remove.
@@ -218,7 +218,7 @@ def test_parameters_follow_the_papers_distributions():
 @pytest.mark.parametrize("share", [0.0, 0.3, 1.0])
 def test_nonlinearity_is_the_share_of_the_variance_that_no_linear_model_explains(share):
     n_rows, world = 100_000, mb.Simulator(n_actions=5, nonlinearity=share)
-    s, parameters = world.sample(n_rows), replace(world, nonlinearity=0.0)._parameters
+    s, parameters = world.sample(n_rows), replace(world, nonlinearity=0.0).parameters
     tastes, design = s.behavior.queries, np.c_[np.ones(n_rows), s.log.context]
     variance = (parameters.linear[1:] ** 2).sum(axis=0)
     residual = tastes - design @ np.linalg.lstsq(design, tastes)[0]

@@ -1,0 +1,211 @@
+"""A catalogue too large to hold: its keys and embedding are made for the actions asked about."""
+
+import math
+from typing import Any, NoReturn, Self, cast
+
+import numpy as np
+
+from mdr_bench.data.checks import Bools, Floats, Ints
+from mdr_bench.data.likelihoods import Likelihoods
+from mdr_bench.data.policy import ByAction, ByRow, Policy, Swept
+from mdr_bench.data.towers import TwoTower
+from mdr_bench.kernels import generated as kernels
+from mdr_bench.kernels.generated import Envelope, Recipe
+from mdr_bench.kernels.simd import WIDE
+from mdr_bench.kernels.threads import blocks, for_each
+from mdr_bench.kernels.tree import build_tree, highest
+
+#: About how many of the longest keys a catalogue lists.
+SHORTLIST = 1 << 20
+#: Actions that show the keys' shape and the quantile of their length, and that one call scans.
+_PILOT, _SPAN = 1 << 21, 1 << 20
+#: Proposals after which a draw is given up: a second or so.
+_TRIES = 1 << 25
+
+
+def _too_many(n_actions: int) -> NoReturn:
+    raise ValueError(
+        f"the {n_actions:,} actions of a generated world are never held, so they cannot be summed "
+        "exactly: pass draws, such as draws=4096"
+    )
+
+
+class _Generated:
+    """Stands in for a float64 array that may only be indexed by some actions."""
+
+    dtype, ndim = np.dtype(np.float64), 2
+    shape: tuple[int, int]
+
+    def __init__(self, recipe: Recipe, n_actions: int) -> None:
+        self.recipe, self.n_actions = recipe, n_actions
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        _too_many(self.n_actions)
+
+    def _numbers(self, actions: Ints | slice) -> Ints:
+        if not isinstance(actions, slice):
+            return np.array(actions, np.int64, order="C")
+        if len(span := range(self.n_actions)[actions]) > _PILOT:
+            _too_many(self.n_actions)
+        return np.arange(span.start, span.stop, span.step)
+
+
+class GeneratedKeys(_Generated):
+    """The (A, rank) keys."""
+
+    def __init__(self, recipe: Recipe, n_actions: int) -> None:
+        super().__init__(recipe, n_actions)
+        self.shape = n_actions, recipe.effects.shape[2]
+
+    def __getitem__(self, actions: Ints | slice) -> Floats:
+        numbers = self._numbers(actions)
+        keys = np.empty((numbers.size, self.shape[1]))
+        kernels.keys_of(self.recipe, numbers.ravel(), keys)
+        return keys.reshape(*numbers.shape, self.shape[1])
+
+    def take(self, actions: Ints, axis: int = 0) -> Floats:
+        """Return the keys of `actions`."""
+        return self[actions]
+
+
+class GeneratedTable(_Generated):
+    """The (dimensions × C, A) table of a `Stochastic` embedding."""
+
+    def __init__(self, recipe: Recipe, n_actions: int, n_dimensions: int) -> None:
+        super().__init__(recipe, n_actions)
+        self.shape = n_dimensions * recipe.effects.shape[1], n_actions
+
+    def __getitem__(self, where: tuple[Ints | slice, Ints | slice]) -> Floats:
+        if not isinstance(where, tuple):
+            _too_many(self.n_actions)
+        rows, actions = np.arange(len(self))[where[0]], self._numbers(where[1])
+        size = self.recipe.effects.shape[1]
+        first, last = rows.min(initial=len(self) - 1) // size, rows.max(initial=0) // size
+        table = np.empty((max(last + 1 - first, 0), size, actions.size))
+        for k, part in enumerate(table, first):
+            kernels.probabilities(self.recipe, k, actions.ravel(), part)
+        flat, rows = table.reshape(len(table) * size, actions.size), rows - first * size
+        if isinstance(where[0], slice) or isinstance(where[1], slice):
+            entries = flat[rows].reshape(*rows.shape, *actions.shape)
+        elif (
+            rows.shape[-1] == 1 and actions.shape[-1] == actions.size and rows.ndim >= actions.ndim
+        ):
+            entries = flat[rows[..., 0]]  # The same as below, by whole rows.
+        else:
+            entries = flat[rows, np.arange(actions.size).reshape(actions.shape)]
+        return cast(Floats, entries)
+
+
+class Catalogue:
+    """What one pass over all the actions finds: their mean key, and a shortlist of the longest.
+
+    Lengths are measured after centring and whitening. No other key can score above the
+    shortlist's least length times the query's, which is what makes exact sampling affordable.
+    """
+
+    def __init__(self, recipe: Recipe, n_actions: int, shortlist: int = SHORTLIST) -> None:
+        self.keys = GeneratedKeys(recipe, n_actions)
+        pilot = self.keys[: 1 << 16]
+        centre = pilot.mean(axis=0)
+        variances, axes = np.linalg.eigh((pilot - centre).T @ (pilot - centre) / len(pilot))
+        spread = np.sqrt(np.maximum(variances, 1e-12 * variances.max() + 1e-18))
+        self._basis, effects = axes * spread, recipe.effects - centre / len(recipe.effects)
+        self._white = recipe._replace(effects=np.ascontiguousarray(effects @ (axes / spread)))
+        white, square = GeneratedKeys(self._white, n_actions), 0.0
+        if n_actions > shortlist:
+            parts = [white[s] for s in blocks(min(n_actions, _PILOT), 1 << 16)]
+            squares = np.concatenate([np.einsum("ak,ak->a", part, part) for part in parts])
+            # Just below a length that was seen, so that rounding cannot leave the list empty.
+            square = float(np.quantile(squares, 1 - shortlist / n_actions)) * (1 - 1e-9)
+
+        def scan(span: slice) -> tuple[Ints, Floats]:
+            long, sums = np.empty(span.stop - span.start, np.int64), np.zeros((len(centre), WIDE))
+            count = kernels.scan(self._white, span.start, span.stop, square, long, sums)
+            return long[:count].copy(), sums.sum(axis=1)
+
+        lists, sums = zip(*for_each(scan, blocks(n_actions, _SPAN)), strict=True)
+        listed = np.concatenate(lists)
+        self.mean_key: Floats = centre + self._basis @ np.sum(sums, axis=0) / n_actions
+        points = white[listed]
+        #: The actions with the longest keys, longest first.
+        self.shortlist: Ints = listed[np.argsort(-np.einsum("ak,ak->a", points, points))]
+        self._tree = build_tree(points, listed, np.array([0, len(listed)]))
+        self._envelope = Envelope(n_actions, self.shortlist, square)
+
+    def _best(self, turned: Floats) -> tuple[Ints, Floats]:
+        actions, scores = np.empty(len(turned), np.int64), np.empty(len(turned))
+        for_each(
+            lambda s: highest(self._tree, turned[s], actions[s], scores[s]),
+            blocks(len(turned), 1024),
+        )
+        return actions, scores
+
+    def off_shortlist(self, actions: Ints) -> Ints:
+        """Return those of `actions` that are not on the shortlist."""
+        points = GeneratedKeys(self._white, len(self.keys))[actions]
+        short: Ints = actions[np.einsum("ak,ak->a", points, points) < self._envelope.square]
+        return short
+
+    def argmax(self, queries: Floats) -> Ints:
+        """Return each query's best action on the shortlist."""
+        return self._best(queries @ self._basis)[0]
+
+    def draw(self, queries: Floats, draws: int, rng: np.random.Generator) -> Ints:
+        """Draw (n, draws) actions from softmax(queries[i] · key) over the whole catalogue."""
+        turned, seeds = queries @ self._basis, rng.integers(2**63, size=(len(queries), draws))
+        best = self._best(turned)[1]
+
+        def draw(s: slice) -> Ints:
+            arguments = self._white, self._envelope, turned[s], best[s], seeds[s], _TRIES
+            if (actions := kernels.reject_until_drawn(*arguments)).min() < 0:
+                raise ValueError(
+                    f"the behavior policy is too peaked for a generated world: {_TRIES:,} "
+                    "proposals gave no action. Bring beta nearer to 0, or set generated=False"
+                )
+            return actions
+
+        return np.concatenate(for_each(draw, blocks(len(seeds), max(256 // draws, 1))))
+
+
+class GeneratedSoftmax(TwoTower):
+    """A softmax over a `Catalogue`. It draws exactly, but its sums can only be sampled."""
+
+    def __init__(self, queries: Floats, catalogue: Catalogue, beta: float) -> None:
+        self.queries, self.catalogue, self.beta = queries, catalogue, beta
+        self.keys: Any = catalogue.keys
+        self.n_rows, self.n_actions, self.score_bound = len(queries), len(self.keys), math.inf
+
+    def sweep(self, actions: Ints, likelihoods: Likelihoods | None) -> Swept:
+        _too_many(self.n_actions)
+
+    def for_log(self, actions: Ints, propensity: Floats | None) -> Policy:
+        _too_many(self.n_actions)
+
+    def expectation(self, values: ByAction) -> ByRow:
+        _too_many(self.n_actions)
+
+    def dense(self, n_rows: int) -> Floats:
+        _too_many(self.n_actions)
+
+    def supports(self, actions: Ints) -> Bools:
+        return np.ones(actions.shape, bool)
+
+    @property
+    def full_support(self) -> bool:
+        return True
+
+    def log_odds(self, actions: Ints) -> Floats:
+        return abs(self.beta) * self.ranker_scores(actions)
+
+    def ranker_scores(self, actions: Ints) -> Floats:
+        products = super().ranker_scores(actions)
+        return -products if self.beta < 0 else products
+
+    def take(self, rows: Ints) -> Self:
+        return self.replaced(queries=self.queries[rows], n_rows=len(rows))
+
+    def draw(self, n_rows: int, draws: int, rng: np.random.Generator) -> Ints:
+        return self.catalogue.draw(self.beta * self.queries, draws, rng)

@@ -1,0 +1,112 @@
+"""Worlds whose actions are made when needed, and the true variances of IPS and DR."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import ndtri, softmax
+
+import mdr_bench as mb
+from mdr_bench.data import generated
+from mdr_bench.data.generated import Catalogue
+from mdr_bench.worlds.variance import true_variances
+
+N_ACTIONS = 3001
+
+
+@pytest.fixture(scope="module")
+def world():
+    return mb.Simulator(n_actions=N_ACTIONS, categories=7, generated=True)
+
+
+def twin_probabilities(seeds, n_categories, actions):
+    """(actions, d_e, C), from SplitMix64 written out."""
+    z = (
+        seeds.astype(np.uint64)
+        + (actions.astype(np.uint64)[:, None, None] + 1) * 0x9E3779B97F4A7C15
+    )
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB
+    bits = ((z ^ (z >> 31))[..., None] >> np.arange(0, 60, 12, dtype=np.uint64)) & 4095
+    return softmax(ndtri((bits.reshape(*z.shape[:2], -1)[..., :n_categories] + 0.5) / 4096), axis=2)
+
+
+def test_actions_are_a_function_of_their_number(world):
+    p, actions = world.parameters, np.random.default_rng(0).integers(N_ACTIONS, size=(35, 2))
+    chances = twin_probabilities(p.keys.recipe.seeds, 7, np.arange(N_ACTIONS))
+    keys, table = np.einsum("akc,kcr->ar", chances, p.effects), chances.reshape(N_ACTIONS, -1).T
+    np.testing.assert_allclose(p.keys[actions], keys[actions], atol=1e-12)
+    np.testing.assert_allclose(p.mean_key, keys.mean(axis=0), atol=1e-12)
+    rows = actions % 21
+    for where in (
+        (slice(7, 14), actions[:, 0]),
+        (slice(0, 3), slice(5, 9)),
+        (rows, actions[:, :1]),
+        (rows[:, :1], actions),
+        (rows[:9, :1], actions[:, 0]),
+        (rows[:, :1], actions.T[:1]),
+        (rows[:, :, None], actions[:, None]),
+    ):
+        np.testing.assert_allclose(p.embedding.table[where], table[where], rtol=1e-12)
+
+
+def test_actions_are_distributed_as_in_a_held_world(world):
+    held = mb.Simulator(n_actions=N_ACTIONS, categories=7).parameters
+    for ours, theirs in zip(world.parameters.keys[:].T, held.keys.T, strict=True):
+        assert stats.ks_2samp(ours, theirs).pvalue > 1e-3
+    table = world.parameters.embedding.table[:, :]
+    between = np.corrcoef(np.vstack([table[:7, 1:], table[7:14, 1:], table[:7, :-1]]))[:7, 7:]
+    assert np.abs(between).max() < 4.5 / N_ACTIONS**0.5
+
+
+@pytest.mark.parametrize("shortlist", [5, 300, N_ACTIONS])
+def test_the_logger_draws_exactly_on_and_off_the_shortlist(world, shortlist):
+    p, rng = world.parameters, np.random.default_rng(shortlist)
+    catalogue, query = Catalogue(p.keys.recipe, N_ACTIONS, shortlist), 2 * rng.normal(size=(1, 5))
+    assert len(catalogue.shortlist) == pytest.approx(shortlist, abs=1)
+    expected = 60_000 * softmax(p.keys[:] @ query[0])
+    counts = np.bincount(catalogue.draw(query, 60_000, rng)[0], minlength=N_ACTIONS)
+    listed = np.isin(np.arange(N_ACTIONS), catalogue.shortlist)
+    for bins in (np.arange(N_ACTIONS), np.argsort(np.argsort(expected)) // 301 + 10 * listed):
+        bins = np.where(np.bincount(bins, expected)[bins] < 5, -1, bins)
+        bins = np.unique(bins, return_inverse=True)[1]
+        assert stats.chisquare(np.bincount(bins, counts), np.bincount(bins, expected)).pvalue > 1e-3
+    queries = rng.normal(size=(40, 5))
+    best = catalogue.shortlist[np.argmax(queries @ p.keys[catalogue.shortlist].T, axis=1)]
+    np.testing.assert_array_equal(catalogue.argmax(queries), best)
+
+
+def test_a_logger_too_peaked_to_draw_from_is_refused(world, monkeypatch):
+    monkeypatch.setattr(generated, "_TRIES", 64)
+    with pytest.raises(ValueError, match="too peaked for a generated world"):
+        world.parameters.index.draw(np.full((20, 5), 50.0), 1, np.random.default_rng(0))
+
+
+def test_the_value_is_the_targets(world):
+    p, context = world.parameters, np.random.default_rng(0).normal(size=(4000, 10))
+    q = p.queries(np.vstack([context, -context])) @ p.keys[:].T
+    values = (0.95 * q.max(axis=1) + 0.05 * q.mean(axis=1)).reshape(2, -1).mean(axis=0)
+    assert abs(values.mean() - world.value()) < 4 * stats.sem(values)
+    assert 0 < world.value_stderr() < 0.002
+
+
+def test_which_worlds_are_generated():
+    assert mb.Simulator(n_actions=10**6).draws is None
+    assert mb.Simulator(n_actions=10**8).draws == mb.Simulator(n_actions=10**9).draws == 4096
+    with pytest.raises(ValueError, match="no deficient_actions and no direct_effect"):
+        mb.Simulator(generated=True, direct_effect=0.5)
+    with pytest.raises(ValueError, match="held rather than generated, would need about"):
+        mb.Simulator(n_actions=2 * 10**9, generated=False)
+
+
+@pytest.mark.parametrize("is_generated", [False, True])
+def test_true_variances_are_those_of_a_long_log_with_mild_weights(is_generated):
+    world = mb.Simulator(n_actions=8, beta=-0.3, epsilon=0.5, generated=is_generated)
+    p, s, variances = world.parameters, world.sample(200_000), true_variances(world)
+    log, rows = s.log, np.arange(200_000)
+    q = p.queries(log.context) @ p.keys[:].T + (log.context @ p.theta_x)[:, None]
+    target = s.target.dense(len(log))
+    weight = (target / softmax(-0.3 * q, axis=1))[rows, log.action]
+    dr = np.sum(target * q, axis=1) + weight * (log.reward - q[rows, log.action])
+    for name, scores in (("ips", weight * log.reward), ("dr", dr)):
+        squares, (value, stderr) = (scores - scores.mean()) ** 2, variances[name]
+        assert abs(squares.mean() - value) < 4 * np.hypot(stats.sem(squares), stderr) < 0.15 * value
