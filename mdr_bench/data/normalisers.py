@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mdr_bench.data.checks import Floats, Ints, frozen
+from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.kernels.softmax import Columns, Rows, softmax_sweep
-from mdr_bench.kernels.sweep import row_blocks
 from mdr_bench.kernels.threads import blocks, for_each, serial_libraries
 from mdr_bench.kernels.tiles import GROUP
 
@@ -20,7 +19,7 @@ _AGREEMENT = 1e-5
 #: One row in so many is summed in full to check them, but no fewer and no more rows than these.
 _ROWS_A_CHECK, _FEWEST_CHECKS, _MOST_CHECKS = 256, 2 * GROUP, 64 * GROUP
 #: Rows that are screened together, and keys that one task sums over.
-_SCREEN, _KEYS_A_TASK = 1 << 15, 1 << 15
+_SCREEN, _KEYS_A_TASK = 1 << 14, 25_600
 
 
 class Normalisers:
@@ -79,7 +78,7 @@ def can_be_trusted(
         return False
     claimed = logits - np.log2(propensity)
     with serial_libraries(), np.errstate(all="ignore"):
-        suspicion = _suspicion(claimed, queries, columns, count)
+        suspicion = _suspicion(claimed, queries, columns.keys, count)
     if not np.isfinite(suspicion).all():
         return False
     suspicion[np.linspace(0, n_rows - 1, count // 3, dtype=int)] = np.inf
@@ -92,50 +91,43 @@ def can_be_trusted(
 def _log_totals(queries: Floats, columns: Columns) -> Floats:
     """Return log2 of the normalisers. Few rows cannot be shared among threads, so keys are."""
 
-    def add_up(task: tuple[slice, slice]) -> Floats:
-        own, keys = queries[task[0]], columns.keys[task[1]]
-        rows = Rows(own, np.zeros(len(own), np.int64))
-        shift, sums, _ = softmax_sweep(rows, columns._replace(keys=keys))
+    rows = Rows(queries, np.zeros(len(queries), np.int64))
+
+    def add_up(part: slice) -> Floats:
+        shift, sums, _ = softmax_sweep(rows, columns._replace(keys=columns.keys[part]))
         logarithms: Floats = shift + np.log2(sums[:, 0])
         return logarithms
 
-    parts = blocks(len(columns.keys), _KEYS_A_TASK)
-    groups = row_blocks(len(queries), len(columns.keys)) if len(parts) == 1 else [slice(None)]
-    found = for_each(add_up, [(rows, keys) for keys in parts for rows in groups])
-    totals: Floats = np.logaddexp2.reduce(np.concatenate(found).reshape(len(parts), -1))
+    totals: Floats = np.logaddexp2.reduce(for_each(add_up, blocks(len(columns.keys), _KEYS_A_TASK)))
     return totals
 
 
-def _suspicion(
-    claimed: Floats, queries: Callable[[Ints], Floats], columns: Columns, count: int
-) -> Floats:
+def _suspicion(claimed: Floats, queries: Callable[[Ints], Floats], keys: Floats, count: int) -> Floats:
     """Return how far each claimed log normaliser lies from a regression on all the others.
 
-    The log normaliser is a smooth function of the query: for Gaussian keys, the logits' mean plus
-    half their variance. Those two, and the sum over a small sample of the keys, are the regressors.
-    Each costs about half as much as `count` full rows.
+    For Gaussian keys it is the logits' mean plus half their variance, so those are the regressors.
+    They come from a sample of the keys that costs about half as much as `count` full rows.
     """
-    keys, rng = columns.keys, np.random.default_rng(0)
     n_actions, rank = keys.shape
+    size = int(np.clip(count * n_actions // (2 * rank), 1024, 1 << 16))
+    chosen = np.sort(np.random.default_rng(0).choice(n_actions, min(size, n_actions), False))
 
-    def some_keys(size: int) -> Floats:
-        if (size := int(np.clip(size, 128, 1 << 16))) >= n_actions:
-            return keys
-        return frozen(keys.take(np.sort(rng.integers(n_actions, size=size)), axis=0))
+    def moments(part: slice) -> Floats:
+        some = keys.take(chosen[part], axis=0)
+        return np.vstack([np.ones(len(some), some.dtype) @ some, some.T @ some]) / len(chosen)
 
-    sample = some_keys(count * n_actions // (2 * rank))
-    centre = np.ones(len(sample), sample.dtype) @ sample / len(sample)
-    spread = sample.T @ sample / len(sample) - np.outer(centre, centre)
-    few = columns._replace(keys=some_keys(count * n_actions // (2 * len(claimed))))
+    found = np.sum(for_each(moments, blocks(len(chosen), (1 << 17) // rank)), axis=0)
+    centre, spread = found[0], found[1:] - np.outer(found[0], found[0])
 
     def screen(rows: Ints) -> Floats:
         own = queries(rows)
-        variance = np.abs(np.einsum("ik,ik->i", own @ spread, own))
+        rounded = own.astype(keys.dtype, copy=False)
+        variance = np.abs(np.einsum("ik,ik->i", rounded @ spread, rounded))
         mean, deviation = own @ centre, np.sqrt(variance)
-        regressors = [np.ones(len(own)), variance, deviation, _log_totals(own, few) - mean]
         # With rows to spare, the regression also corrects the sample's mean.
-        design = np.column_stack([*regressors, own if len(own) >= 8 * rank else mean])
+        linear = own if len(own) >= 16 * rank else mean
         weight = 1 / (deviation + np.median(deviation) + 1e-9)
+        design = np.column_stack([np.ones(len(own)), variance, deviation, linear])
         design *= weight[:, None]
         outcome, gram = (claimed[rows] - mean) * weight, design.T @ design
         gram[np.diag_indices_from(gram)] += 1e-9 * gram.diagonal() + 1e-200
@@ -143,4 +135,4 @@ def _suspicion(
         return np.abs(residuals)
 
     parts = np.array_split(np.arange(len(claimed)), -(-len(claimed) // _SCREEN))
-    return np.concatenate([screen(rows) for rows in parts])
+    return np.concatenate(for_each(screen, parts))

@@ -52,7 +52,7 @@ class Rows(NamedTuple):
 
     queries: Array  # (rows, rank) float64
     seeds: Array  # (rows,), of the excluded sets
-    index: Array | None = None  # (rows, d), into the table, as `sweep` describes
+    entries: Array | None = None  # (rows, d), the index into the table that `sweep` describes
     streams: Array | None = None  # (rows, draws), a seed for each action to draw
     ranges: Array | None = None  # (rows, 2), of `members` to sum over; equal ones side by side
 
@@ -191,7 +191,7 @@ def _sweep(
                 member += 1
                 if member == GROUP:
                     member = 0
-                    multiply(queries, i, count, tile)
+                    multiply(queries, i, (top, bottom), keys, count, tile)
                 if to_exclude[i]:
                     left = to_exclude[i]
                     to_exclude[i] = _exclude(seeds[i], left, first, len(keys), logits, member)
@@ -234,7 +234,7 @@ def _sweep(
 def _in_precision(rows: Rows, columns: Columns, bounds: Array, dtype: Any) -> Sums:
     (n_rows, rank), keys, table = rows.queries.shape, columns.keys, columns.table
     shift, excluded = np.full(n_rows, np.finfo(np.float64).min), np.full(n_rows, columns.n_excluded)
-    sums = new_sums(n_rows, table, rows.index, columns.last_only)
+    sums = new_sums(n_rows, table, rows.entries, columns.last_only)
     state = _State(padded(rows.queries, dtype), bounds, rows.seeds, excluded, shift, sums)
     draws, actions = None, np.zeros((n_rows, 0), np.int64)
     if rows.streams is not None:
@@ -247,7 +247,7 @@ def _in_precision(rows: Rows, columns: Columns, bounds: Array, dtype: Any) -> Su
         runs = np.column_stack([tops, np.append(tops[1:], n_rows), rows.ranges[tops]])
     tile = new_tile(rank, dtype)
     for span in spans(int((runs[:, 3] - runs[:, 2]).max())):
-        _sweep(state, tile, keys, columns.members, runs, span, table, rows.index, draws)
+        _sweep(state, tile, keys, columns.members, runs, span, table, rows.entries, draws)
     return Sums(shift, finish(sums), actions)
 
 
@@ -270,7 +270,7 @@ def softmax_sweep(rows: Rows, columns: Columns) -> Sums:
         for whole, part in zip(found, exact, strict=True):
             whole[again] = part
     tiny = ~inexact & (found.sums[:, -1] < _SINGLE_SHARE * found.sums[:, 0])
-    if rows.index is not None and len(again := np.flatnonzero(tiny)):
+    if rows.entries is not None and len(again := np.flatnonzero(tiny)):
         sums = _in_precision(rows.take(again), columns, bounds[again], np.float64).sums
         found.sums[again] = sums / sums[:, :1] * found.sums[again, :1]
     return found

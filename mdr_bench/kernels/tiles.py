@@ -22,14 +22,12 @@ TILE, GROUP = 128, 6
 EVERY_ACTION = np.zeros(0, np.int32)
 #: Terms of a float32 product that are added up apart. At rank 256 that cuts its error fourfold.
 _RUN = 32
-#: How many keys ahead `pack` asks memory for.
-_AHEAD = 16
 
 
 class Tile(NamedTuple):
     """One thread's buffers."""
 
-    actions: Array  # (TILE + _AHEAD,)
+    actions: Array  # (2 TILE,), of this tile and the next
     packed: Array  # (panels × rank, actions in a panel)
     logits: Array  # (GROUP, TILE)
 
@@ -38,7 +36,7 @@ def new_tile(rank: int, dtype: Any) -> Tile:
     """Allocate for products in `dtype`."""
     width = PANEL_BYTES // np.dtype(dtype).itemsize
     packed = aligned_zeros(TILE // width * rank, width, dtype)
-    return Tile(np.zeros(TILE + _AHEAD, np.int64), packed, aligned_zeros(GROUP, TILE, dtype))
+    return Tile(np.zeros(2 * TILE, np.int64), packed, aligned_zeros(GROUP, TILE, dtype))
 
 
 def padded(queries: Array, dtype: Any) -> Array:
@@ -53,7 +51,7 @@ def pack(keys: Array, members: Array, first: int, count: int, tile: Tile) -> Non
     """Lay out the keys of `count` actions from `first` on, or of so many of `members`."""
     actions, packed, _ = tile
     rank, width = keys.shape[1], PANEL_BYTES // packed.itemsize
-    for a in range(min(count + NARROW, TILE) + _AHEAD):
+    for a in range(count + TILE):
         if len(members):
             actions[a] = members[min(first + a, len(members) - 1)]
         else:
@@ -61,9 +59,6 @@ def pack(keys: Array, members: Array, first: int, count: int, tile: Tile) -> Non
     whole = rank - rank % NARROW
     for a in range(0, count, NARROW):
         row, column = a // width * rank, a % width
-        for j in range(a + _AHEAD, a + _AHEAD + NARROW):
-            for k in range(0, rank, WIDE):
-                simd.prefetch(keys, actions[j], k)
         for k in range(0, whole, NARROW):
             square = (
                 simd.fetch(keys, actions[a], k, NARROW),
@@ -84,16 +79,28 @@ def pack(keys: Array, members: Array, first: int, count: int, tile: Tile) -> Non
 
 
 @helper
-def multiply(queries: Array, i: int, count: int, tile: Tile) -> None:
-    """Fill the tile's logits for the rows from `i` on, with -inf from `count` to a whole vector."""
-    _, packed, logits = tile
+def multiply(
+    queries: Array, i: int, rows: tuple[int, int], keys: Array, count: int, tile: Tile
+) -> None:
+    """Fill the tile's logits for the rows from `i` on, with -inf from `count` to a whole vector.
+
+    Between them, the groups of the range `rows` fetch the next tile's keys from memory.
+    """
+    actions, packed, logits = tile
     rank, width = queries.shape[1], PANEL_BYTES // packed.itemsize
     run, row = _RUN if packed.itemsize == 4 else rank, 0
     zero = simd.fill_like(0.0, simd.fetch_panel(packed, 0, 0))
+    share = -(-GROUP * width // (rows[1] - rows[0]))
+    coming = (i - rows[0]) // GROUP * share * (TILE // width)
     for column in range(0, count, width):
         first = 0
         while first < rank:
             last = min(first + run, rank)
+            for a in range(coming, min(coming + share, count)):
+                for k in range(first, last, WIDE):
+                    simd.prefetch(keys, actions[count + a], k)
+                if last == rank:  # A key that starts inside a cache line ends in one more.
+                    simd.prefetch(keys, actions[count + a], rank - 1 - WIDE // 2)
             t0 = t1 = t2 = t3 = t4 = t5 = zero
             for k in range(first, last):
                 key = simd.fetch_panel(packed, row + k, 0)
@@ -112,7 +119,7 @@ def multiply(queries: Array, i: int, count: int, tile: Tile) -> None:
                 for member in range(GROUP):
                     simd.store(logits, member, column, sums[member])
             first = last
-        row += rank
+        row, coming = row + rank, coming + share
     for a in range(count, count + -count % WIDE):
         for member in range(GROUP):
             logits[member, a] = -np.inf
@@ -145,7 +152,7 @@ def products_at(queries: Array, scale: float, keys: Array, actions: Array) -> Ar
         scaled = np.multiply(queries[s], scale, dtype=np.float64, order="C")
         _products_at(scaled, keys, np.array(actions[s], np.int64, order="C"), out[s])
 
-    for_each(compute, blocks(len(out), (1 << 19) // (keys.shape[1] * max(out.shape[1], 1))))
+    for_each(compute, blocks(len(out), (1 << 19) // (keys.shape[1] * max(actions.shape[1], 1))))
     return out
 
 

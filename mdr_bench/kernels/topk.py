@@ -4,6 +4,8 @@ Tiles of float32 products rule out nearly every key. The few that come within ro
 k-th best are scored again in float64, and only those scores decide.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mdr_bench.kernels import simd
@@ -69,7 +71,7 @@ def _search(
         count = min(TILE, span[1] - first)
         pack(keys, members, first, count, tile)
         for group in range(0, len(queries), GROUP):
-            multiply(rounded, group, count, tile)
+            multiply(rounded, group, (0, len(queries)), keys, count, tile)
             for member in range(min(GROUP, len(queries) - group)):
                 i = group + member
                 if highest(logits, member, count) <= bars[i]:
@@ -88,7 +90,7 @@ def _search(
 def top_k(queries: Array, keys: Array, longest: float, k: int) -> Array:
     """Return (n, k) actions, each row's in rising order. No key is longer than `longest`."""
     actions, rank = np.zeros((len(queries), k), np.int64), keys.shape[1]
-    dtype = np.dtype(np.float32 if _SHORTEST < longest < 1 / _SHORTEST else np.float64)
+    dtype: Any = np.float32 if _SHORTEST < longest < 1 / _SHORTEST else np.float64
 
     def search(block: slice) -> None:
         # A power of two brings each query into range, and changes no comparison.
