@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from mdr_bench.data.checks import TOLERANCE, Floats, Ints, frozen
 from mdr_bench.data.likelihoods import Likelihoods
 from mdr_bench.data.policy import ByAction, ByRow, action_blocks, tabulate, width
 from mdr_bench.kernels import ragged
-from mdr_bench.kernels.sweep import NO_TABLE, dense_sweep, row_blocks
+from mdr_bench.kernels.dense import dense_sweep, reading_order
+from mdr_bench.kernels.sweep import NO_TABLE, row_blocks
 from mdr_bench.kernels.threads import blocks, for_each
 
 _NAME, _SHAPES = "probabilities", "(A,), (n, A) or (n, A, 1)"
@@ -159,28 +161,34 @@ def sweep_together(
     Each is checked, under its name, in the same pass.
     """
 
-    def sweep(block: slice) -> list[tuple[Floats, Floats]]:
-        arrays, places = zip(*(m.readable(rows[block]) for m in matrices.values()), strict=True)
-        if isinstance(over, Likelihoods):
-            index = over.index[block]
-            swept = dense_sweep(arrays, places[0], over.table, index, last_only=over.last_only)
-        else:
-            swept = dense_sweep(arrays, places[0], over, None)
-        for (name, matrix), (sums, lowest) in zip(matrices.items(), swept, strict=True):
-            for row in rows[block][~(np.abs(sums[:, 0] - 1) <= TOLERANCE) | (lowest < 0)]:
-                checks.distributions(name, matrix.array[row : row + 1].astype(np.float64), row)
-        return swept
+    first, order = next(iter(matrices.values())), np.arange(len(rows))
+    if isinstance(over, Likelihoods) and not over.fixed:
+        order = reading_order(over.index, first.shape[1])
 
-    first = next(iter(matrices.values()))
+    def sweep(block: slice) -> list[tuple[Floats, Floats]]:
+        some = order[block]
+        arrays, places = zip(*(m.readable(rows[some]) for m in matrices.values()), strict=True)
+        run = partial(dense_sweep, arrays, places[0], height=first.shape[0])
+        if not isinstance(over, Likelihoods):
+            return run(over, None)
+        return run(over.table, over.index[some], last_only=over.last_only)
+
     parts = row_blocks(len(rows), first.shape[1], most=4096)
     if not first.native:
         parts = blocks(len(rows), min(parts[0].stop, _TASK // first.shape[1]))
     results, whole = for_each(sweep, parts), np.array_equal(rows, np.arange(first.shape[0]))
-    marginals = []
-    for matrix, pieces in zip(matrices.values(), zip(*results, strict=True), strict=True):
-        marginals.append(np.concatenate([sums[:, 1:] for sums, _ in pieces]))
+    marginals, back = [], np.empty_like(order)
+    back[order] = np.arange(len(order))
+    for (name, matrix), pieces in zip(matrices.items(), zip(*results, strict=True), strict=True):
+        sums, lowest = (
+            np.concatenate(each).take(back, axis=0) for each in zip(*pieces, strict=True)
+        )
+        # The kernel's totals are good to a fifth of the tolerance; these rows get exact ones.
+        for row in rows[~(np.abs(sums[:, 0] - 1) <= 0.8 * TOLERANCE) | (lowest < 0)]:
+            checks.distributions(name, matrix.array[row : row + 1].astype(np.float64), row)
+        marginals.append(sums[:, 1:])
         if whole:
-            matrix.checked, matrix.positive = True, all(low.min() > 0 for _, low in pieces)
+            matrix.checked, matrix.positive = True, bool(lowest.min() > 0)
     return list(map(over.widen, marginals)) if isinstance(over, Likelihoods) else marginals
 
 

@@ -102,7 +102,9 @@ def _log_totals(queries: Floats, columns: Columns) -> Floats:
     return totals
 
 
-def _suspicion(claimed: Floats, queries: Callable[[Ints], Floats], keys: Floats, count: int) -> Floats:
+def _suspicion(
+    claimed: Floats, queries: Callable[[Ints], Floats], keys: Floats, count: int
+) -> Floats:
     """Return how far each claimed log normaliser lies from a regression on all the others.
 
     For Gaussian keys it is the logits' mean plus half their variance, so those are the regressors.

@@ -13,7 +13,8 @@ from mdr_bench.data import checks
 from mdr_bench.data.checks import Bools, Floats, Ints
 from mdr_bench.data.likelihoods import Likelihoods, distinct_rows
 from mdr_bench.data.memory import require_memory
-from mdr_bench.kernels.sweep import aligned_zeros, dense_sweep, row_blocks
+from mdr_bench.kernels.dense import dense_sweep
+from mdr_bench.kernels.sweep import aligned_zeros, row_blocks
 from mdr_bench.kernels.threads import blocks, checkpoint, for_each
 
 if TYPE_CHECKING:
@@ -196,7 +197,7 @@ class Uniform(Policy):
         examples, kinds = distinct_rows(list(likelihoods.index.T))
         index, ones = likelihoods.take(examples).index, checks.frozen(np.ones((1, self.n_actions)))
         rows = np.zeros(len(index), np.int64)
-        sweep = partial(dense_sweep, [ones], last_only=likelihoods.last_only)
+        sweep = partial(dense_sweep, [ones], height=1, last_only=likelihoods.last_only)
         parts = for_each(
             lambda s: sweep(rows[s], likelihoods.table, index[s])[0][0][:, 1:],
             row_blocks(len(rows), self.n_actions),

@@ -21,6 +21,8 @@ from mdr_bench.kernels.jit import AVX512
 WIDE = 32
 #: Lanes of a running sum, and of a vector over features.
 NARROW = 8
+#: Lanes of float64 in one register, and in a step of a loop that has many running sums.
+NATIVE, STEP = (8, 32) if AVX512 else (4, 16)
 #: Bytes in a row of a matrix product's panel. Six rows of results then nearly fill the registers.
 PANEL_BYTES = 256 if AVX512 else 64
 
@@ -228,14 +230,34 @@ def widen(_: Any, vector: Any) -> Any:
     return Vector(vector.lanes)(vector), generate
 
 
+def _folding(combine: Callable[..., Any], size: Callable[[Any], int]) -> Callable[..., Any]:
+    """Combine the halves of a vector until it has `size(vector)` lanes."""
+
+    def definition(_: Any, vector: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _fold(builder, values[0], size(vector), combine)
+
+        return Vector(size(vector), vector.element)(vector), generate
+
+    return intrinsic(definition)
+
+
+def _register(vector: Any) -> int:
+    return int(NATIVE * 64 // vector.element.bitwidth)
+
+
 @intrinsic
-def narrow(_: Any, vector: Any) -> Any:
-    """Add the halves of a vector until it has `NARROW` lanes."""
+def equals(_: Any, array: Any, row: Any, column: Any, code: Any) -> Any:
+    """1 where ``array[row, column:column + STEP]`` of int32 equals `code`, else 0."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _fold(builder, values[0], NARROW, ir.IRBuilder.fadd)
+        address, _ = _locate(context, builder, signature, values, STEP)
+        wanted = _spread(builder, context.cast(builder, values[3], code, types.int32), STEP)
+        found = builder.load(builder.bitcast(address, wanted.type.as_pointer()), align=4)
+        ones, zeros = (constant(F64, [value] * STEP) for value in (1.0, 0.0))
+        return builder.select(builder.icmp_signed("==", found, wanted), ones, zeros)
 
-    return Vector(NARROW, vector.element)(vector), generate
+    return Vector(STEP)(array, row, column, code), generate
 
 
 @intrinsic
@@ -259,11 +281,11 @@ def transpose(_: Any, rows: Any) -> Any:
 
 
 def _into(combine: Callable[..., Any]) -> Callable[..., Any]:
-    """Fold a vector to `NARROW` lanes and combine it with those from ``array[row, column]`` on."""
+    """Fold a vector to at most `NARROW` lanes, and combine it into ``array[row, column:]``."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _slot(context, builder, signature, values, NARROW)
-        folded = _fold(builder, values[3], NARROW, combine)
+        folded = _fold(builder, _convert(builder, values[3], types.float64), NARROW, combine)
+        address = _slot(context, builder, signature, values, folded.type.count)
         builder.store(combine(builder, folded, builder.load(address, align=8)), address, align=8)
 
     def definition(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
@@ -273,17 +295,19 @@ def _into(combine: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
-    """Start loading `WIDE` elements into the cache. Any address is allowed."""
+def prefetch(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
+    """Start loading `lanes` elements into the cache. Any address is allowed."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address, _ = _locate(context, builder, signature, values, 0)
         address = builder.bitcast(address, cgutils.voidptr_t)
-        for offset in range(0, WIDE * array.dtype.bitwidth // 8, 64):
+        for offset in range(0, lanes.literal_value * array.dtype.bitwidth // 8, 64):
             line = builder.gep(address, [I64(offset)])
             emit_call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
 
-    return types.none(array, row, column), generate
+    return types.none(array, row, column, lanes), generate
 
 
 @intrinsic
@@ -313,6 +337,21 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, b, c), lambda context, builder, signature, values: emit_fma(builder, *values)
 
 
+@intrinsic
+def register_dot(_: Any, a: Any, b: Any) -> Any:
+    """``a * b``, added up into one register."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = None
+        for first in range(0, a.lanes, NATIVE):
+            lanes = constant(I32, range(first, first + NATIVE))
+            x, y = (builder.shuffle_vector(value, value, lanes) for value in values)
+            result = builder.fmul(x, y) if result is None else emit_fma(builder, x, y, result)
+        return result
+
+    return Vector(NATIVE)(a, b), generate
+
+
 def _lanewise(combine: Callable[..., Any]) -> Callable[..., Any]:
     def definition(_: Any, a: Any, b: Any) -> Any:
         return a(a, b), lambda context, builder, signature, values: combine(builder, *values)
@@ -339,7 +378,12 @@ def _define_operator(symbol: Any, combine: Callable[..., Any]) -> None:
     overload(symbol, jit_options={"forceinline": True})(choose)
 
 
-maximum = _lanewise(emit_larger)
+maximum, minimum = _lanewise(emit_larger), _lanewise(_smaller)
+narrow = _folding(ir.IRBuilder.fadd, lambda _: NARROW)
+register_sum, register_minimum = (
+    _folding(ir.IRBuilder.fadd, _register),
+    _folding(_smaller, _register),
+)
 add_into, minimum_into = _into(ir.IRBuilder.fadd), _into(_smaller)
 total, largest = _across(ir.IRBuilder.fadd), _across(emit_larger)
 _define_operator(operator.add, ir.IRBuilder.fadd)

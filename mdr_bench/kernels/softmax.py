@@ -206,7 +206,7 @@ def _sweep(
                 if index is not None and table.itemsize == 8:
                     # Between them, the rows fetch the next tile of the table from memory.
                     for k in range(index.shape[1]):
-                        simd.prefetch(table, index[i, k], first + TILE + i * WIDE % TILE)
+                        simd.prefetch(table, index[i, k], first + TILE + i * WIDE % TILE, WIDE)
                 offset, total = shift[i], simd.fill(0.0, NARROW)
                 if draws is not None:
                     for column in range(0, count, WIDE):

@@ -11,7 +11,7 @@ Each sum is kept as `NARROW` partial sums. Slot 0 of `sums` is the policy's tota
 are fewer slots than marginals, they hold the last ones.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,17 +19,12 @@ from numba import types
 from numba.extending import overload
 
 from mdr_bench.kernels import simd
-from mdr_bench.kernels.jit import Array, helper, kernel
-from mdr_bench.kernels.simd import NARROW, WIDE
+from mdr_bench.kernels.jit import Array, helper
+from mdr_bench.kernels.simd import NARROW
 from mdr_bench.kernels.threads import blocks, checkpoint, thread_count
 
 #: Actions in one kernel call: short enough for Ctrl-C, and a multiple of every tile.
 SPAN = 1 << 16
-#: Long, as memory is only fast in long runs; yet the table's tile stays in the last-level cache.
-DENSE_TILE = 1 << 13
-#: Up to this many rows, a policy stays in the cache, and so can the table if its tile is short.
-_FEW_ROWS, _SHORT_TILE = 16, 1 << 10
-_AHEAD = 512
 #: The table of a sweep that only needs the total mass.
 NO_TABLE = np.zeros((0, 0))
 NO_TABLE.flags.writeable = False
@@ -73,38 +68,6 @@ def likelihood(mass: Any, table: Array, index: Array, i: int, column: int) -> An
     return mass
 
 
-@kernel
-def _dense(
-    policies: tuple[Array, ...],
-    rows: Array,
-    table: Array,
-    index: Array | None,
-    start: int,
-    stop: int,
-    sums: tuple[Array, ...],
-    lowest: Array,
-) -> None:
-    edge = max(policies[0].shape[1] - WIDE, 0)
-    tile = _SHORT_TILE if len(policies[0]) <= _FEW_ROWS < len(rows) else DENSE_TILE
-    for first in range(start, stop, tile):
-        last = min(first + tile, stop)
-        for i in range(len(rows)):
-            row, following = rows[i], rows[min(i + 1, len(rows) - 1)]
-            for column in range(first, last, WIDE):
-                # The hardware cannot guess the jump to the next row, so it is told what comes.
-                ahead = (row, column + _AHEAD)
-                if column + _AHEAD >= last:
-                    ahead = (following, column + _AHEAD - last + first)
-                for p in range(len(policies)):
-                    simd.prefetch(policies[p], ahead[0], ahead[1])
-                    mass = simd.load(policies[p], row, column)
-                    simd.add_into(sums[p], i, 0, mass)
-                    accumulate(mass, table, index, i, column, sums[p])
-                    if column > edge:  # The zeros past the end of the row are not its entries.
-                        mass = simd.load(policies[p], row, edge)
-                    simd.minimum_into(lowest, i, p * NARROW, mass)
-
-
 def aligned_zeros(height: int, width: int, dtype: Any = np.float64) -> Array:
     """Allocate on a cache line's edge, so that no vector straddles two lines."""
     raw = np.zeros(height * width + 16, dtype)
@@ -137,25 +100,3 @@ def spans(n_actions: int) -> Iterator[tuple[int, int]]:
     for span in blocks(n_actions, SPAN):
         checkpoint()
         yield span.start, span.stop
-
-
-def dense_sweep(
-    policies: Sequence[Array],
-    rows: Array,
-    table: Array,
-    index: Array | None,
-    *,
-    last_only: bool = False,
-) -> list[tuple[Array, Array]]:
-    """Sweep the same rows of policies of one shape and type, which share each read of the table.
-
-    Return each one's sums, and the lowest entry of each of its rows: at most zero for a row shorter
-    than `WIDE`. With the total mass in the sums, that is all it takes to validate the rows.
-    """
-    sums = tuple(new_sums(len(rows), table, index, last_only) for _ in policies)
-    lowest = np.full((len(rows), len(policies) * NARROW), np.inf)
-    for start, stop in spans(policies[0].shape[1]):
-        _dense(tuple(policies), rows, table, index, start, stop, sums, lowest)
-    with np.errstate(invalid="ignore", over="ignore"):
-        lanes = np.ascontiguousarray(lowest.T).reshape(len(policies), NARROW, -1)
-        return list(zip(map(finish, sums), lanes.min(axis=1), strict=True))

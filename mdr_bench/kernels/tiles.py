@@ -98,9 +98,9 @@ def multiply(
             last = min(first + run, rank)
             for a in range(coming, min(coming + share, count)):
                 for k in range(first, last, WIDE):
-                    simd.prefetch(keys, actions[count + a], k)
+                    simd.prefetch(keys, actions[count + a], k, WIDE)
                 if last == rank:  # A key that starts inside a cache line ends in one more.
-                    simd.prefetch(keys, actions[count + a], rank - 1 - WIDE // 2)
+                    simd.prefetch(keys, actions[count + a], rank - 1, 1)
             t0 = t1 = t2 = t3 = t4 = t5 = zero
             for k in range(first, last):
                 key = simd.fetch_panel(packed, row + k, 0)

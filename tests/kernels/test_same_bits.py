@@ -8,7 +8,7 @@ from mdr_bench.kernels import sums
 from mdr_bench.kernels.search import Index
 from mdr_bench.kernels.sweep import row_blocks
 from tests import twins
-from tests.kernels.cases import POLICIES, assert_close, logged, threads
+from tests.kernels.cases import POLICIES, assert_close, distributions, logged, threads
 
 N_ROWS, N_ACTIONS = 601, 8197
 
@@ -49,6 +49,21 @@ def test_policies(kind):
         assert_close(found, twins.marginal_weights(uniform, dense, likelihood))
     assert_close(means, twins.expectation(dense, values))
     assert twins.lookup(dense, actions).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_two_dense_policies_whose_rows_share_factors(dtype):
+    rng = np.random.default_rng(0)
+    target, behavior = (distributions(rng, N_ROWS, N_ACTIONS).astype(dtype) for _ in range(2))
+    log, embedding, likelihood = logged(behavior, "ragged-probabilities")
+    inputs = {"target": target, "behavior": behavior, "embedding": embedding}
+    (weights,) = same_bits(lambda: [mb.marginal_weights(log, **inputs)])
+    assert_close(weights, twins.marginal_weights(target, behavior, likelihood))
+    for row, column in ((500, 40), (300, N_ACTIONS - 1), (299, 0)):
+        behavior[row, column - 1] += 2 * behavior[row, column]
+        behavior[row, column] *= -1
+        with pytest.raises(ValueError, match=f"behavior.*row {row}, column {column} is -"):
+            mb.marginal_weights(log, **inputs)
 
 
 def test_sums_and_the_search():

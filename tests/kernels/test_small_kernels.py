@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from mdr_bench.data.checks import frozen
-from mdr_bench.data.policy import NO_TABLE
 from mdr_bench.kernels import bilinear, hashing, ragged, sums
+from mdr_bench.kernels.dense import dense_sweep
 from mdr_bench.kernels.search import Index
 from mdr_bench.kernels.simd import NARROW, WIDE
-from mdr_bench.kernels.sweep import dense_sweep
+from mdr_bench.kernels.sweep import NO_TABLE
 from tests import twins
 from tests.kernels.cases import SIZES, around, assert_close
 
@@ -105,7 +105,7 @@ def test_the_dense_sweep_finds_each_rows_total_and_lowest_entry(n_rows, n_action
     policy = np.random.default_rng(0).random((n_rows + 2, n_actions))
     policy[0, 0], policy[2, -1] = -2, -3
     policies = frozen(policy), frozen(policy[::-1] + 1)
-    swept = dense_sweep(policies, np.arange(len(policy)), NO_TABLE, None)
+    swept = dense_sweep(policies, np.arange(len(policy)), NO_TABLE, None, height=len(policy))
     for own, (totals, lowest) in zip(policies, swept, strict=True):
         assert_close(totals[:, 0], own.sum(axis=1))
         padding = 0 if n_actions < WIDE else np.inf
@@ -118,4 +118,4 @@ def test_bounds_checking_reaches_scalar_and_vector_reads():
     with pytest.raises(IndexError):
         ragged.lookup(np.array([0, 1]), one, np.ones(1), beyond, one, np.zeros(1))
     with pytest.raises(IndexError):
-        dense_sweep([np.ones((1, 1))], one, np.ones((1, 1)), beyond[None])
+        dense_sweep([np.ones((1, 1))], one, np.ones((1, 1)), beyond[None], height=1)
