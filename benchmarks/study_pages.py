@@ -1,6 +1,8 @@
-"""Rewrite the figures, tables and verdicts of docs/studies.md from finished studies.
+"""Rewrite docs/studies.md, its figures and docs/study-tables.md from finished studies.
 
-python -m benchmarks.study_pages --ridge results/ridge --forest results/forest
+    python -m benchmarks.study_pages results [--run] [--data delicious.arff]
+
+The folder holds ``ridge/`` and ``forest/``. With --run, what they lack is computed first.
 """
 
 import argparse
@@ -18,12 +20,17 @@ import polars as pl
 from mdr_bench.data.checks import Floats
 from mdr_bench.report.study_table import logs_text, number, setting_text
 from mdr_bench.studies.catalog import PAPER_STUDIES, STUDIES
+from mdr_bench.studies.run import run_study
 from mdr_bench.studies.store import read_run
 from mdr_bench.worlds.catalog import WORLDS
+
+from . import coverage
 
 HOLDS, UNCLEAR, FAILS = "holds", "within Monte Carlo error", "does not hold"
 CLAIMS = ("MDR has the lowest MSE", "Less bias than MIPS", "Less variance than MIPS")
 TRENDS = {"n_samples": "MDR's bias falls with n", "reward_std": "MDR's bias rises with noise"}
+FOREST_STUDIES = ("n_actions", "n_samples", "reward_std")
+TABLES = "study-tables.md"
 
 
 @dataclass(frozen=True)
@@ -105,6 +112,7 @@ class Study:
             self.errors.setdefault(value, {})[name] = errors
         self.claims = {value: compare(errors) for value, errors in self.errors.items()}
         self.image = f"study-{self.name}-{model}.png"
+        self.title, self.anchor = f"`{self.name}` with `{model}`", f"{self.name}-with-{model}"
 
     def trend(self) -> tuple[str, Difference]:
         """Compare MDR's squared bias at the sweep's two ends."""
@@ -165,6 +173,16 @@ def claims_section(studies: Sequence[Study]) -> str:
     )
 
 
+def figure_section(study: Study) -> str:
+    return "\n\n".join(
+        [
+            f"### {study.title}",
+            f"![MSE, squared bias and variance against {study.run['sweep']}](images/{study.image})",
+            f"{study.caption()} [Tables]({TABLES}#{study.anchor}).",
+        ]
+    )
+
+
 def study_section(study: Study) -> str:
     names, sweep = study.run["estimators"], f"`{study.run['sweep']}`"
     errors, claims = [], []
@@ -187,15 +205,15 @@ def study_section(study: Study) -> str:
     differences = ["MSE, MDR − rival", "squared bias, MDR − MIPS", "variance, MDR − MIPS"]
     return "\n\n".join(
         [
-            f"### `{study.name}` with `{study.model}`",
-            f"![MSE, squared bias and variance against {study.run['sweep']}](images/{study.image})",
-            study.caption(),
+            f"### {study.title}",
             table([sweep, *(name.upper() for name in names)], errors),
-            "<details><summary>Paired differences</summary>",
             table([sweep, *differences], claims),
-            "</details>",
         ]
     )
+
+
+def coverage_section(tables: dict[str, list[Sequence[str]]]) -> str:
+    return "\n\n".join(f"{title}:\n\n{table(rows[0], rows[1:])}" for title, rows in tables.items())
 
 
 def fill(page: str, name: str, content: str) -> str:
@@ -207,8 +225,18 @@ def fill(page: str, name: str, content: str) -> str:
     return filled
 
 
-def rewrite(folders: dict[str, Path], docs: Path) -> None:
-    """Rewrite studies.md and its images from one results folder per model."""
+def run(results: Path, data: Path | None, **options: Any) -> None:
+    """Compute what the pages' studies still lack."""
+    run_study("all", out=results / "ridge", **options)
+    for sweep in ("n_samples", "beta"):
+        run_study("labels", sweep=sweep, data=data, out=results / "ridge", **options)
+    for study in FOREST_STUDIES:
+        run_study(study, model="forest", out=results / "forest", **options)
+
+
+def rewrite(results: Path, docs: Path) -> None:
+    """Rewrite both pages and the images from a folder that holds one of results for each model."""
+    folders = {model: results / model for model in ("ridge", "forest")}
     studies = [
         Study(folder / name, model)
         for name in (*STUDIES, "labels", "labels_beta")
@@ -218,25 +246,42 @@ def rewrite(folders: dict[str, Path], docs: Path) -> None:
     for model, folder in folders.items():
         if not any(study.model == model for study in studies):
             raise ValueError(f"{folder} holds no study")
-    page = (docs / "studies.md").read_text(encoding="utf-8")
-    page = fill(page, "claims", claims_section(studies))
-    page = fill(page, "results", "\n\n".join(map(study_section, studies)))
+    (title, headline), *others = coverage.tables(folders["ridge"]).items()
+    parts = {
+        "studies.md": {
+            "coverage": coverage_section({title: headline}),
+            "figures": "\n\n".join(map(figure_section, studies)),
+        },
+        TABLES: {
+            "claims": claims_section(studies),
+            "coverage": coverage_section(dict(others)),
+            "results": "\n\n".join(map(study_section, studies)),
+        },
+    }
+    pages = {name: (docs / name).read_text(encoding="utf-8") for name in parts}
+    for name, contents in parts.items():
+        for marker, content in contents.items():
+            pages[name] = fill(pages[name], marker, content)
     (docs / "images").mkdir(exist_ok=True)
     for study in studies:
         shutil.copyfile(study.folder / "figure.png", docs / "images" / study.image)
-    (docs / "studies.md").write_text(page, encoding="utf-8")
+    for name, page in pages.items():
+        (docs / name).write_text(page, encoding="utf-8")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for model in ("ridge", "forest"):
-        parser.add_argument(
-            f"--{model}", type=Path, required=True, metavar="DIR", help=f"the --out of {model} runs"
-        )
-    parser.add_argument("--docs", type=Path, default=Path(__file__).parents[1] / "docs")
+    add = parser.add_argument
+    add("results", type=Path, help="the folder of ridge/ and forest/")
+    add("--run", action="store_true", help="first compute what the folder lacks")
+    add("--data", type=Path, help="with --run, the labelled data (scikit-learn's digits)")
+    add("--seeds", type=int, default=100, help="with --run, logs per point (100)")
+    add("--docs", type=Path, default=Path(__file__).parents[1] / "docs")
     arguments = parser.parse_args(argv)
     try:
-        rewrite({"ridge": arguments.ridge, "forest": arguments.forest}, arguments.docs)
+        if arguments.run:
+            run(arguments.results, arguments.data, seeds=arguments.seeds)
+        rewrite(arguments.results, arguments.docs)
     except (ValueError, OSError) as error:
         parser.error(str(error))
 

@@ -1,9 +1,12 @@
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import polars as pl
 import pytest
 
+from benchmarks import coverage
 from benchmarks import study_pages as pages
 from mdr_bench.estimation.estimators import NAMES
 from mdr_bench.report.style import style
@@ -38,23 +41,53 @@ def test_verdicts(errors, verdicts):
     assert [claim.verdict for claim in pages.compare({"mdr": NOISE[0], **errors})] == verdicts
 
 
-def test_the_page_is_rewritten_from_result_folders(tmp_path, capsys):
-    options = {"values": [50, 400], "settings": {"n_actions": 10}, "estimators": "dm,mips,mdr"}
-    result = small(tmp_path / "ridge", "n_samples", **options)
-    small(tmp_path / "forest", "n_samples", model="forest", **options)
-    shutil.copy(DOCS / "studies.md", tmp_path)
+def test_coverage_is_over_all_logs_and_apart_where_assumptions_hold(monkeypatch):
+    summary = pl.DataFrame(
+        [
+            ("direct_effect", 0.0, "mdr", 10, 0.9, 10),
+            ("direct_effect", 0.5, "mdr", 30, 0.1, 0),
+            ("direct_effect", 0.5, "dr", 30, 1.0, 3),
+            ("labels", 0.0, "mdr", 10, 0.0, 5),
+        ],
+        ["study", "value", "estimator", "seeds", "coverage", "warned"],
+        orient="row",
+    )
+    monkeypatch.setattr(coverage.mb, "load_study", lambda _: SimpleNamespace(summary=summary))
+    simulated, by_study = coverage.tables("results").values()
+    assert simulated[1:] == [
+        ("`mdr`", "40", "30.0%", "10.0%", "25.0%", "90.0%", "90.0%"),
+        ("`dr`", "30", "100.0%", "100.0%", "10.0%", "100.0%", "100.0%"),
+    ]
+    assert by_study[2][:2] == ("`labels`", "0.0% (0.0%; 50.0%)")
 
-    def rewrite(ridge, forest):
-        folders = ["--ridge", tmp_path / ridge, "--forest", tmp_path / forest, "--docs", tmp_path]
-        pages.main([str(argument) for argument in folders])
-        return (tmp_path / "studies.md").read_text(encoding="utf-8")
 
-    page = rewrite("ridge", "forest")
-    assert rewrite("ridge", "forest") == page
+def test_one_command_runs_the_studies_and_rewrites_the_pages(tmp_path, capsys, monkeypatch):
+    asked, done = [], {}
+
+    def run_study(study, out, seeds, model="ridge", **options):
+        asked.append((study, model))
+        if study in ("all", "n_samples"):
+            sizes = {"values": [50, 400], "settings": {"n_actions": 10}, "seeds": seeds}
+            done[model] = small(out, "n_samples", model=model, estimators="dm,mips,mdr", **sizes)
+
+    def rewrite(*more):
+        pages.main([str(tmp_path), "--docs", str(tmp_path), *more])
+        return [(tmp_path / name).read_text(encoding="utf-8") for name in names]
+
+    monkeypatch.setattr(pages, "run_study", run_study)
+    for name in (names := ("studies.md", pages.TABLES)):
+        shutil.copy(DOCS / name, tmp_path)
+    page, tables = rewrite("--run", "--seeds", "3")
+    assert rewrite() == [page, tables]
+    assert [model for _, model in asked] == ["ridge"] * 3 + ["forest"] * 3
     assert page.count("](images/study-") == len(list((tmp_path / "images").iterdir())) == 2
     assert "3 logs per point; `n_actions=10`" in page
-    assert "n_samples 400 minus 50" in page
-    assert all(f"{pages.number(mse)} ± " in page for mse in result.summary["mse"])
+    assert "| `mdr` | 6 |" in page
+    assert "±" not in page
+    assert "n_samples 400 minus 50" in tables
+    assert all(f"{pages.number(mse)} ± " in tables for mse in done["ridge"].summary["mse"])
+    shutil.rmtree(tmp_path / "ridge")
+    (tmp_path / "forest").rename(tmp_path / "ridge")
     with pytest.raises(SystemExit):
-        rewrite("forest", "ridge")
+        rewrite()
     assert "was run with forest, not ridge" in capsys.readouterr().err
