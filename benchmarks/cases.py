@@ -168,8 +168,8 @@ def best_action(d):
 def estimator_sums(d):
     terms = d.rng(13).normal(size=(4, d.n_rows))
     return (
-        lambda: sums.moments(sums.scores(*terms)),
-        lambda twins: twins.moments(twins.scores(*terms)),
+        lambda: sums.products(terms, np.zeros(4), np.ones(4), None)[1],
+        lambda twins: twins.products(terms, np.zeros(4), np.ones(4), None)[1],
     )
 
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mdr_bench.estimation.diagnostics.measurements import Diagnostics as Diagnostics
     from mdr_bench.estimation.evaluate import evaluate as evaluate
     from mdr_bench.estimation.evaluate import marginal_weights as marginal_weights
+    from mdr_bench.estimation.inference.verdicts import Verdict as Verdict
     from mdr_bench.estimation.models.predictions import Predictions as Predictions
     from mdr_bench.estimation.results import Estimate as Estimate
     from mdr_bench.estimation.results import Evaluation as Evaluation
@@ -52,6 +53,7 @@ _HOMES = {
     "Terms": "estimation.terms",
     "TopK": "data.topk",
     "Uniform": "data.policy",
+    "Verdict": "estimation.inference.verdicts",
     "evaluate": "estimation.evaluate",
     "evaluate_obp": "files.obp",
     "evaluate_table": "files.evaluate",

@@ -122,15 +122,11 @@ def sample_by_tiles(policy, streams, tile):
 # Sums, searches and the ridge model's products
 
 
-def scores(baseline, weight, reward, prediction):
-    return baseline + weight * (reward - prediction)
-
-
-def moments(values):
-    """The mean, the standard deviation over n, and the skewness."""
-    centred = values - values.mean()
-    deviation = np.sqrt(np.mean(centred**2))
-    return values.mean(), deviation, np.mean(centred**3) / deviation**3 if deviation else 0.0
+def products(columns, centre, unit, weight):
+    """Σy and Σyyᵀ, for y = weight × [(columns − centre) / unit, 1]."""
+    y = np.column_stack([(np.transpose(columns) - centre) / unit, np.ones(len(columns[0]))])
+    y = y if weight is None else y * weight[:, None]
+    return y.sum(axis=0), y.T @ y
 
 
 def argmax(queries, keys):

@@ -1,6 +1,7 @@
 """The one path from inputs to estimates."""
 
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -10,13 +11,11 @@ from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Embedding
 from mdr_bench.data.log import Log
 from mdr_bench.data.policy import Policy
-from mdr_bench.estimation.diagnostics.findings import Findings
-from mdr_bench.estimation.diagnostics.warnings import cautions
-from mdr_bench.estimation.estimators import Estimator, default_estimators, resolve
+from mdr_bench.estimation.fitted import Fitted
 from mdr_bench.estimation.inputs import bind
-from mdr_bench.estimation.results import Estimate, Evaluation, estimate
+from mdr_bench.estimation.results import Evaluation
+from mdr_bench.estimation.steps import conclude, fit
 from mdr_bench.estimation.terms import Terms
-from mdr_bench.estimation.weights.health import effective_size
 from mdr_bench.estimation.weights.ratios import Weights
 from mdr_bench.kernels.threads import serial_libraries
 
@@ -32,6 +31,7 @@ def evaluate(
     estimators: str | Iterable[str | Callable[[Terms], ArrayLike]] | None = None,
     level: float = 0.95,
     seed: int = 0,
+    draws: int | None = None,
 ) -> Evaluation:
     """Estimate V = E_x Σ_a π_e(a|x) q(x,a), what the target policy would earn a row.
 
@@ -49,8 +49,8 @@ def evaluate(
     action_features
         (A, d) item features that only the reward model sees.
     model
-        ``"ridge"``, ``"forest"``, ``"boosting"``, a scikit-learn regressor or classifier (copied
-        and cross-fitted in two folds), or `Predictions`.
+        ``"ridge"``, ``"calibrated"``, ``"forest"``, ``"boosting"``, a scikit-learn regressor or
+        classifier (copied and cross-fitted in two folds), or `Predictions`.
     estimators
         Names, or functions of `Terms`. By default, those of ``dm``, ``ips``, ``dr``, ``mips`` and
         ``mdr`` that the inputs allow.
@@ -58,11 +58,14 @@ def evaluate(
         Of the intervals.
     seed
         Of the folds, the model and any draws.
+    draws
+        Sum over this many sampled actions a row instead of over all, at a cost that does not grow
+        with their number.
 
     Returns
     -------
     Evaluation
-        An `Estimate` for each estimator, and diagnostics.
+        An `Estimate` for each estimator, a verdict, and diagnostics.
 
     Examples
     --------
@@ -75,19 +78,16 @@ def evaluate(
     >>> abs(result["mdr"].value - world.value()) < 4 * result["mdr"].stderr
     True
     """
-    if not 0 < (level := checks.real("level", level)) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-    inputs = bind(log, target, behavior, embedding, action_features, seed)
-    chosen = _resolve_all(
-        default_estimators(log, behavior, embedding) if estimators is None else estimators
-    )
-    with serial_libraries():
-        terms = Terms(inputs, model)
-        findings = Findings(terms)
-        estimates = {each.name: _estimate(each, findings, level) for each in chosen}
-        trials = len(log) if findings.binary else None
-        logged = estimate("logged", log.reward, log, level, effective_trials=trials)
-        return Evaluation(estimates, findings.summary(), logged, findings.weights)
+    level = check_level(level)
+    inputs = bind(log, target, behavior, embedding, action_features, seed, draws)
+    return conclude(fit([inputs], model, estimators), level)[0]
+
+
+def check_level(level: Any) -> float:
+    """Return a confidence level, or say why it is none."""
+    if not 0 < (checked := checks.real("level", level)) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {checked!r}")
+    return checked
 
 
 def marginal_weights(
@@ -97,6 +97,7 @@ def marginal_weights(
     behavior: Policy | ArrayLike | None = None,
     embedding: Embedding,
     seed: int = 0,
+    draws: int | None = None,
 ) -> Floats:
     """Return w(x,e) = Σ_a π_e(a|x) p(e|x,a) / Σ_a π_b(a|x) p(e|x,a) for each row, (n,).
 
@@ -110,36 +111,6 @@ def marginal_weights(
     >>> marginal_weights(log, target=[0.75, 0, 0, 0.25], behavior=mb.Uniform(4), embedding=colour)
     array([1., 1., 1.])
     """
-    inputs = bind(log, target, behavior, embedding, None, seed)
-    if behavior is not None:
-        return Weights(inputs).marginal.copy()
-    with serial_libraries():
-        return Weights(inputs).marginal.copy()
-
-
-def _resolve_all(specs: Any) -> list[Estimator]:
-    if isinstance(specs, str) or not isinstance(specs, Iterable):
-        specs = specs.split(",") if isinstance(specs, str) else [specs]
-    chosen = [resolve(spec) for spec in specs]
-    names = [each.name for each in chosen]
-    if not names:
-        raise ValueError("estimators is empty")
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"estimators: more than one is named {repeated[0]!r}")
-    return chosen
-
-
-def _estimate(estimator: Estimator, findings: Findings, level: float) -> Estimate:
-    with checks.naming(estimator.name):
-        formula = estimator.formula(findings.terms)
-    weight = formula.weight if findings.binary else None
-    return estimate(
-        estimator.name,
-        formula.scores,
-        findings.terms.log,
-        level,
-        cautions(formula, findings),
-        choice=formula.choice,
-        shift=formula.shift,
-        effective_trials=None if weight is None else effective_size(weight),
-    )
+    inputs = bind(log, target, behavior, embedding, None, seed, draws)
+    with serial_libraries() if behavior is None else nullcontext():
+        return Weights(inputs, Fitted()).marginal.logged.copy()

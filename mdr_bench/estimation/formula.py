@@ -1,58 +1,62 @@
 """The form that every estimator takes: baseline + weight × (reward − prediction)."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
+from mdr_bench.data.checks import Floats
+from mdr_bench.estimation.diagnostics.warnings import Caution
+from mdr_bench.estimation.inference.totals import Columns, Linear
+from mdr_bench.estimation.weights.weighting import Weighting
 
-from mdr_bench.data.checks import Floats, frozen
-from mdr_bench.data.lazy import lazy
-from mdr_bench.estimation.weights.ratios import Dimensions
-from mdr_bench.kernels import sums
+if TYPE_CHECKING:
+    from mdr_bench.estimation.evidence import Choice, Evidence
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """An estimator's terms for one log. A missing term is zero."""
+    """An estimator's terms for some rows. A missing term is zero."""
 
-    reward: Floats
     baseline: Floats | None = None
-    weight: Floats | None = None
+    #: The weights, and what they are ratios of, which decides what the estimate assumes.
+    weighting: Weighting | None = None
     prediction: Floats | None = None
-    #: What the weights are ratios of, which decides the assumptions that the estimate needs.
-    over: Literal["actions", "embeddings"] | None = None
-    #: The embedding and dimensions that the weights are over, if not all of the one given.
-    part: Dimensions | None = None
+    #: What stands in for the weights, if they are cut or shrunk towards zero.
+    shrunk: Floats | None = None
     #: Whether each weight is divided by the mean weight.
     normalised: bool = False
-    #: The weights before any were shrunk towards zero, if some were.
-    unshrunk: Floats | None = None
-    #: How far the reported value lies from the mean score, whose interval it keeps.
-    shift: float = 0.0
+    #: The scores themselves, for a user's own estimator; the terms are then those that it read.
+    scores: Floats | None = None
     choice: str | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caution, ...] = ()
 
-    @lazy
-    def residual(self) -> Floats:
-        """Reward minus prediction."""
-        return self.reward if self.prediction is None else self.reward - self.prediction
+    def summed(self, reward: Floats, columns: Columns) -> "Summed":
+        """Add the terms to the columns that will be summed."""
+        weight = None if self.weighting is None else self.weighting.logged
+        used = weight if self.shrunk is None else self.shrunk
+        baseline, correction = columns.add(self.baseline), Linear()
+        if self.scores is not None:
+            correction = columns.add(self.scores) - baseline
+        elif used is not None:
+            correction = columns.product(used, reward, self.prediction)
+        parts = (columns.add(term) for term in (self.prediction, weight, used))
+        return Summed(self, baseline, correction, *parts)
 
-    @lazy
-    def scores(self) -> Floats:
-        """One number a row, whose mean is the estimate and whose spread gives its error.
 
-        A self-normalised estimate is a ratio of means. Its scores are linearised (the delta
-        method): the correction, plus each weight times the residual's distance from it.
-        """
-        zeros = np.zeros(len(self.reward))
-        baseline, weight, prediction = (
-            zeros if term is None else term
-            for term in (self.baseline, self.weight, self.prediction)
-        )
-        if self.normalised:
-            if not weight.any():
-                return frozen(zeros + np.nan)
-            weight = weight / weight.mean()
-            correction = np.mean(weight * self.residual)
-            baseline, prediction = baseline + correction, prediction + correction
-        return frozen(sums.scores(baseline, weight, self.reward, prediction))
+class Summed(NamedTuple):
+    """A formula's terms, as columns of the totals."""
+
+    formula: Formula
+    baseline: Linear
+    #: The weight times the residual.
+    correction: Linear
+    prediction: Linear
+    weight: Linear
+    shrunk: Linear
+
+
+class Options(NamedTuple):
+    """Formulas that are all scored, and how to choose among them once the whole log is summed."""
+
+    formulas: Sequence[Formula]
+    choose: "Callable[[Evidence, Sequence[Summed]], Choice]"

@@ -1,15 +1,19 @@
 """What `evaluate` returns."""
 
 import html
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from mdr_bench.data.checks import Floats, frozen
-from mdr_bench.data.log import Log
+from mdr_bench.data.checks import Floats
+from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.diagnostics.measurements import Diagnostics
-from mdr_bench.estimation.inference import summarise
+from mdr_bench.estimation.diagnostics.warnings import Caution
+from mdr_bench.estimation.inference.summary import Part, Signed
+from mdr_bench.estimation.inference.totals import Linear
+from mdr_bench.estimation.inference.verdicts import Grounds, Verdict, decide
+from mdr_bench.estimation.source import Source
+from mdr_bench.kernels.threads import serial_libraries
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,15 +25,17 @@ class Estimate:
     name
         The estimator's.
     value
-        The mean of `scores`; NaN, with a warning, if the estimate is undefined.
+        The mean of `scores`, by the log's row weights if it has any; NaN, with a warning, if the
+        estimate is undefined.
     stderr
         The standard error of that mean.
     interval
-        (low, high) at confidence `level`. It allows for noise, not for what `warnings` describe.
+        (low, high) at confidence `level`. It allows for the weights and rare rewards that the log
+        did not draw, so it may be much wider than `stderr` suggests.
     scores
-        (n,) one for each row of the log.
+        (n,) one for each row of the log, computed when first asked for.
     warnings
-        Reasons not to believe the interval, and what to try.
+        What is wrong, and what to try. Each is a string with a stable `code`.
     choice
         What an estimator that tunes itself chose, and why; otherwise None.
 
@@ -47,67 +53,68 @@ class Estimate:
     stderr: float
     interval: tuple[float, float]
     level: float
-    scores: Floats
-    warnings: tuple[str, ...]
+    warnings: tuple[Caution, ...]
     choice: str | None
-    _log: Log
-    #: How far `value` was moved from the centre of `interval` by a choice made on the same data.
-    _shift: float = field(default=0.0)
+    source: Source
+    parts: Signed
+
+    @staticmethod
+    def of(
+        name: str,
+        parts: Signed,
+        source: Source,
+        level: float,
+        warnings: tuple[Caution, ...],
+        choice: str | None = None,
+    ) -> "Estimate":
+        """Summarise a sum of parts."""
+        summary = source.tally.summarise(parts, level)
+        return Estimate(name, *summary, level, warnings, choice, source, parts)
+
+    @lazy
+    def scores(self) -> Floats:
+        terms = ((part.scores + part.shift) * sign for sign, part in self.parts)
+        return self.source.write_out([sum(terms, Linear())])[0]
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         if not isinstance(other, Estimate):
             return NotImplemented
-        mine, theirs = self._log, other._log
-        if mine is not theirs and not (
-            np.array_equal(mine.action, theirs.action)
-            and np.array_equal(mine.reward, theirs.reward)
-        ):
-            raise ValueError("a paired difference needs two estimates from the same log")
         if self.level != other.level:
             raise ValueError(f"the estimates differ in level: {self.level} and {other.level}")
-        shift = self._shift - other._shift
+        source, offset = self.source.joined(other.source)
+        parts = list(self.parts)
+        for sign, part in other.parts:
+            same = [each for each in parts if each[0] == sign and _is_same(each[1], part, offset)]
+            if same:
+                parts.remove(same[0])
+            else:
+                parts.append((-sign, part.renumbered(offset) if offset else part))
         warnings = tuple(dict.fromkeys(self.warnings + other.warnings))
-        scores = self.scores - other.scores - shift
-        return estimate(
-            f"{self.name} - {other.name}", scores, mine, self.level, warnings, shift=shift
-        )
+        with serial_libraries():
+            found = Estimate.of(f"{self.name} - {other.name}", parts, source, self.level, warnings)
+        # A difference is never less sure than its two sides together.
+        low = max(found.interval[0], self.interval[0] - other.interval[1])
+        high = min(found.interval[1], self.interval[1] - other.interval[0])
+        return replace(found, interval=(low, high)) if low <= high < math.inf else found
 
-    def _cells(self) -> tuple[str, ...]:
+    def cells(self) -> tuple[str, ...]:
+        """Return its row of a table."""
         low, high = self.interval
         return self.name, f"{self.value:.5g}", f"{self.stderr:.2g}", f"[{low:.5g}, {high:.5g}]"
 
     def __repr__(self) -> str:
-        name, value, stderr, interval = self._cells()
+        name, value, stderr, interval = self.cells()
         head = f"{name}: {value} ± {stderr}, {100 * self.level:g}% interval {interval}"
-        return "\n".join([head, *(f"  {note}" for note in self._notes())])
+        return "\n".join([head, *(f"  {note}" for note in self.notes())])
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
+        """Return its choice and its warnings."""
         chosen = [] if self.choice is None else [self.choice]
         return chosen + [f"Warning: {warning}" for warning in self.warnings]
 
 
-def estimate(
-    name: str,
-    scores: Floats,
-    log: Log,
-    level: float,
-    warnings: tuple[str, ...] = (),
-    *,
-    choice: str | None = None,
-    shift: float = 0.0,
-    effective_trials: float | None = None,
-) -> Estimate:
-    """Summarise scores. A `shift` moves the value, and the interval stretches to keep it inside."""
-    value, stderr, (low, high) = summarise(scores, level, effective_trials)
-    if shift:
-        value, scores = value + shift, scores + shift
-        low, high = min(low, value - stderr), max(high, value + stderr)
-    if effective_trials is not None and 0 <= value <= 1:
-        # A rate cannot lie outside [0, 1], so that part of the interval covers nothing.
-        low, high = max(low, 0.0), min(high, 1.0)
-    return Estimate(
-        name, value, stderr, (low, high), level, frozen(scores), warnings, choice, log, shift
-    )
+def _is_same(mine: Part, theirs: Part, offset: int) -> bool:
+    return (mine.is_logged and theirs.is_logged) or (mine is theirs and not offset)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,6 +123,8 @@ class Evaluation(Mapping[str, Estimate]):
 
     Attributes
     ----------
+    verdict
+        Whether the target earns more than the logging policy, in plain words.
     diagnostics
         The weights' health, support, model fit, and the test for a direct effect.
     logged
@@ -127,7 +136,20 @@ class Evaluation(Mapping[str, Estimate]):
     _estimates: dict[str, Estimate]
     diagnostics: Diagnostics
     logged: Estimate
-    weights: dict[str, Floats]
+    source: Source
+    #: The weights of the rows that models were fitted on: all, unless the log came in blocks.
+    sample_weights: dict[str, Floats]
+    _weights: dict[str, Linear]
+    _grounds: Grounds
+
+    @lazy
+    def weights(self) -> dict[str, Floats]:
+        return dict(zip(self._weights, self.source.write_out(self._weights.values()), strict=True))
+
+    @lazy
+    def verdict(self) -> Verdict:
+        with serial_libraries():
+            return decide(self.source.tally, self._grounds, self.logged.level)
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._estimates:
@@ -142,12 +164,12 @@ class Evaluation(Mapping[str, Estimate]):
 
     def _table(self) -> list[tuple[str, ...]]:
         header = "estimator", "value", "stderr", f"{100 * self.logged.level:g}% interval"
-        return [header, *(each._cells() for each in self.values())]
+        return [header, *(each.cells() for each in self.values())]
 
     def _notes(self) -> list[str]:
         owners: dict[str, list[str]] = {}
         for each in self.values():
-            for note in each._notes():
+            for note in each.notes():
                 owners.setdefault(note, []).append(each.name)
         return [f"{', '.join(names)}: {note}" for note, names in owners.items()]
 
@@ -155,7 +177,7 @@ class Evaluation(Mapping[str, Estimate]):
         table = self._table()
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-        return "\n".join(lines + self._notes())
+        return "\n".join([self.verdict.text, *lines, *self._notes()])
 
     def _repr_html_(self) -> str:
         def tags(tag: str, texts: tuple[str, ...] | list[str]) -> str:
@@ -164,4 +186,5 @@ class Evaluation(Mapping[str, Estimate]):
         header, *rows = self._table()
         body = "".join(f"<tr>{tags('td', row)}</tr>" for row in rows)
         notes = tags("li", self._notes())
-        return f"<table><tr>{tags('th', header)}</tr>{body}</table><ul>{notes}</ul>"
+        table = f"<table><tr>{tags('th', header)}</tr>{body}</table>"
+        return f"{tags('p', [self.verdict.text])}{table}<ul>{notes}</ul>"

@@ -45,7 +45,7 @@ class Assumptions:
 def assumptions(tables: Tables, q_hat: Floats | None) -> Assumptions:
     """Check each condition."""
     seen, q = tables.context > 0, tables.q
-    possible = (tables._joint > 0) & seen[:, None, None]
+    possible = (tables.joint > 0) & seen[:, None, None]
 
     def covers(behavior: Bools, target: Bools) -> bool:
         return bool((behavior | ~target)[seen].all())
@@ -80,7 +80,7 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
 
 def _outcomes(tables: Tables, policy: Floats) -> Floats:
     """Return p(a, e | x, π), (X, A, E)."""
-    return policy[:, :, None] * tables._joint
+    return policy[:, :, None] * tables.joint
 
 
 def _marginal(values: Floats) -> Floats:
@@ -112,3 +112,14 @@ def weighted_variance(tables: Tables, values: Floats) -> float:
     terms = _ratio(_marginal(_outcomes(tables, tables.target)), _marginal(logged)) * values
     centred = terms - (logged * terms).sum(axis=(1, 2), keepdims=True)
     return float(tables.context @ (logged * centred**2).sum(axis=(1, 2)))
+
+
+def chances(tables: Tables, weights: str) -> tuple[Floats, Floats]:
+    """Return the target's and the behavior policy's probabilities that a kind of weight divides."""
+    if weights not in ("action", "marginal"):
+        raise ValueError(f"weights must be 'action' or 'marginal', not {weights!r}")
+    policies = tables.target, tables.behavior
+    if weights == "action":
+        return policies
+    target, behavior = (np.einsum("xa,xae->xe", each, tables.joint) for each in policies)
+    return target, behavior

@@ -1,4 +1,4 @@
-"""A score's exact distribution: every outcome is a row of a log, and `evaluate` scores it."""
+"""A score's exact distribution: every outcome is a row of a log, scored as `evaluate` would."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -13,8 +13,9 @@ from mdr_bench.data.log import Log
 from mdr_bench.data.memory import require_memory
 from mdr_bench.data.tabular import Tabular
 from mdr_bench.estimation.estimators import NAMES, PAPER, resolve
-from mdr_bench.estimation.evaluate import evaluate
+from mdr_bench.estimation.inputs import bind
 from mdr_bench.estimation.models.predictions import Predictions
+from mdr_bench.estimation.steps import fit
 from mdr_bench.estimation.terms import Terms
 from mdr_bench.exact.tables import Tables
 
@@ -101,7 +102,7 @@ def _probe(
 
 def _enumerate(tables: Tables) -> Outcomes:
     """List what the behavior policy can log. A noisy outcome is two rows, at q + σ and q − σ."""
-    probability = (tables.context[:, None] * tables.behavior)[:, :, None] * tables._joint
+    probability = (tables.context[:, None] * tables.behavior)[:, :, None] * tables.joint
     cells = x, a, e = np.nonzero(probability)
     once = Outcomes(x, a, e, tables.q[cells], probability[cells])
     if not (noise := np.sqrt(tables.noise_variance[cells])).any():
@@ -115,19 +116,18 @@ def _enumerate(tables: Tables) -> Outcomes:
 def _score(tables: Tables, rows: Outcomes, estimator: Spec, q_hat: Floats) -> Floats:
     x, a, e = rows[:3]
     # The baseline is over all the target's outcomes, those that are never logged included.
-    by_action = (tables._joint * q_hat).sum(axis=2)
+    by_action = (tables.joint * q_hat).sum(axis=2)
     baseline = (tables.target * by_action).sum(axis=1)
     categories = np.column_stack(np.unravel_index(e, tables.embedding.shape[2:]))
+    log = Log(a, rows.reward, x, categories, np.minimum(tables.behavior[x, a], 1))
+    policies = Tabular(tables.target, rows=x), Tabular(tables.behavior, rows=x)
+    inputs = bind(log, *policies, _embedding(tables, rows), None, seed=0)
+    model = Predictions(baseline[x], by_action[x, a], q_hat[x, a, e])
+    # The conclude step is left out: outcomes that are not equally likely have no interval.
     with np.errstate(divide="ignore", invalid="ignore"):
-        (estimate,) = evaluate(
-            Log(a, rows.reward, x, categories, np.minimum(tables.behavior[x, a], 1)),
-            target=Tabular(tables.target, rows=x),
-            behavior=Tabular(tables.behavior, rows=x),
-            embedding=_embedding(tables, rows),
-            model=Predictions(baseline[x], by_action[x, a], q_hat[x, a, e]),
-            estimators=[estimator],
-        ).values()
-    return estimate.scores
+        trained = fit([inputs], model, [estimator])
+    (summed,) = trained.readings[0].summed
+    return (summed.baseline + summed.correction).of(trained.rows.columns)
 
 
 def _embedding(tables: Tables, rows: Outcomes) -> Embedding:
@@ -142,4 +142,4 @@ def _embedding(tables: Tables, rows: Outcomes) -> Embedding:
             return Embedding.from_probabilities(margins)
     n_rows = len(rows.action)
     require_memory(8 * n_rows * len(first), f"the likelihoods of {n_rows:,} outcomes")
-    return Embedding.from_likelihood(tables._joint[rows.context, :, rows.embedding])
+    return Embedding.from_likelihood(tables.joint[rows.context, :, rows.embedding])

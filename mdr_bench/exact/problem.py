@@ -1,5 +1,6 @@
 """A problem small enough to enumerate."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mdr_bench.data import checks
@@ -77,6 +78,17 @@ class Problem(Tables):
         n = checks.whole("n", n, 1)
         mean, variance = score_moments(self, estimator, self._model(q_hat))
         return (mean - self.value()) ** 2 + variance / n
+
+    def second_moment(self, weights: str = "action") -> float:
+        """Return E[w²] under the behavior policy, of the "action" or the "marginal" weights."""
+        target, behavior = formulas.chances(self, weights)
+        ratio = np.divide(target, behavior, out=np.zeros(target.shape), where=behavior > 0)
+        return float(self.context @ np.sum(target * ratio, axis=1))
+
+    def unsupported_mass(self, weights: str = "action") -> float:
+        """Return the target's probability of actions, or of embeddings, that are never logged."""
+        target, behavior = formulas.chances(self, weights)
+        return float(self.context @ np.sum(target * (behavior == 0), axis=1))
 
     def assumptions(self, q_hat: ArrayLike | None = None) -> Assumptions:
         """Say which conditions of the theory this problem, and `q_hat` if given, meet."""

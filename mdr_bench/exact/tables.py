@@ -53,13 +53,13 @@ class Tables:
             raise ValueError(f"noise_variance must not be negative, but has {lowest:g}")
 
     @property
-    def _joint(self) -> Floats:
+    def joint(self) -> Floats:
         """p(e | x, a) as (X, A, E), however many dimensions the embedding has."""
         return self.embedding.reshape(*self.target.shape, -1)
 
     def _by_outcome(self, name: str, value: ArrayLike) -> Floats:
         """Broadcast to (X, A, E). An array with fewer axes must fit in only one way."""
-        shape = self._joint.shape
+        shape = self.joint.shape
         array = _copy(name, value, "(X, A, E)", 0, 1, 2, 3, self.embedding.ndim)
         if array.ndim >= 3:
             full = shape if array.ndim == 3 else self.embedding.shape

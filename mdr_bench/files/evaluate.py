@@ -21,7 +21,7 @@ def evaluate_inputs(inputs: Loaded, options: Options) -> dict[str, Evaluation]:
         if estimators is None:
             estimators = [
                 "auto",
-                *default_estimators(inputs.log, inputs.behavior, inputs.embedding),
+                *default_estimators(inputs.log, target, inputs.behavior, inputs.embedding),
             ]
         results[label] = evaluate(
             inputs.log,

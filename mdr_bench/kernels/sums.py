@@ -1,6 +1,6 @@
-"""The sums behind every estimate."""
+"""The sums behind every estimate: of some columns, and of their products."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,64 +9,59 @@ from mdr_bench.kernels.jit import Array, kernel
 from mdr_bench.kernels.simd import WIDE
 from mdr_bench.kernels.threads import blocks, for_each
 
-#: Fixed, so that the order of additions does not depend on the number of threads.
-BLOCK = 1 << 18
-
-
-class Moments(NamedTuple):
-    """Of a sample: its mean, standard deviation (over n, not n - 1) and skewness."""
-
-    mean: float
-    deviation: float
-    skewness: float
+#: Rows of a task, and of a tile that stays in the cache. Fixed, so that the order of additions
+#: does not depend on the number of threads.
+BLOCK, TILE = 1 << 18, 1 << 13
 
 
 @kernel
-def _scores(baseline: Array, weight: Array, reward: Array, prediction: Array, out: Array) -> None:
-    for i in range(len(out)):
-        out[i] = baseline[i] + weight[i] * (reward[i] - prediction[i])
+def _rescale(column: Array, centre: float, scale: float, weight: Array, out: Array) -> None:
+    shift = centre * scale
+    for i in range(len(column)):
+        out[i] = (column[i] * scale - shift) * weight[i]
 
 
-def scores(baseline: Array, weight: Array, reward: Array, prediction: Array) -> Array:
-    """Return baseline + weight × (reward − prediction), for float64 arrays of one length."""
-    out = np.empty(len(reward))
+@kernel
+def _add_products(tile: Array, sums: Array, products: Array) -> None:
+    for j in range(len(tile)):
+        lanes = simd.fill(0.0, WIDE)
+        for i in range(0, tile.shape[1], WIDE):
+            lanes = lanes + simd.load(tile, j, i)
+        sums[j] += simd.total(lanes)
+        for k in range(j + 1):
+            lanes = simd.fill(0.0, WIDE)
+            for i in range(0, tile.shape[1], WIDE):
+                lanes = simd.fma(simd.load(tile, j, i), simd.load(tile, k, i), lanes)
+            products[j, k] += simd.total(lanes)
+            products[k, j] = products[j, k]
+
+
+def products(
+    columns: Sequence[Array], centre: Array, unit: Array, weight: Array | None
+) -> tuple[Array, Array]:
+    """Return Σy and Σyyᵀ over rows, for y = weight × [(columns − centre) / unit, 1].
+
+    The columns are float64, and each unit is a power of two.
+    """
     # Read-only views all have one type, so one compiled version serves them.
-    terms = [np.ascontiguousarray(x).view() for x in (baseline, weight, reward, prediction)]
-    for term in terms:
-        term.flags.writeable = False
-    b, w, r, q = terms
-    for_each(lambda s: _scores(b[s], w[s], r[s], q[s], out[s]), blocks(len(out), BLOCK))
-    return out
+    views = [np.ascontiguousarray(column).view() for column in columns]
+    for view in views:
+        view.flags.writeable = False
+    size = len(views) + 1
 
+    def add(block: slice) -> tuple[Array, Array]:
+        sums, crossed, tile = np.zeros(size), np.zeros((size, size)), np.zeros((size, 0))
+        for start in range(block.start, block.stop, TILE):
+            count = min(TILE, block.stop - start)
+            if count != tile.shape[1]:
+                tile = np.zeros((size, count + -count % WIDE))
+            rows = slice(start, start + count)
+            tile[-1, :count] = 1.0 if weight is None else weight[rows]
+            for k, view in enumerate(views):
+                _rescale(view[rows], centre[k], 1 / unit[k], tile[-1], tile[k])
+            _add_products(tile, sums, crossed)
+        return sums, crossed
 
-@kernel
-def _powers(values: Array, centre: float, scale: float) -> tuple[float, float, float]:
-    length = values.shape[1]
-    first = second = third = simd.fill(0.0, WIDE)
-    for column in range(0, length - WIDE + 1, WIDE):
-        z = (simd.load(values, 0, column) - simd.fill(centre, WIDE)) * simd.fill(scale, WIDE)
-        first, second, third = first + z, second + z * z, third + z * z * z
-    s1, s2, s3 = simd.total(first), simd.total(second), simd.total(third)
-    for column in range(length - length % WIDE, length):
-        y = (values[0, column] - centre) * scale
-        s1, s2, s3 = s1 + y, s2 + y * y, s3 + y * y * y
-    return s1, s2, s3
-
-
-def moments(values: Array) -> Moments:
-    """Summarise finite float64 values in two passes, scaled so that no power overflows."""
-    row = np.ascontiguousarray(values).reshape(1, -1)
-    row.flags.writeable = False
-    low, high = float(row.min()), float(row.max())
-    if low == high:
-        return Moments(low, 0.0, 0.0)
-    unit = 2.0 ** int(np.clip(np.frexp(max(-low, high))[1], -1000, 1000))
-
-    def mean_powers(centre: float) -> Array:
-        parts = for_each(lambda s: _powers(row[:, s], centre, 1 / unit), blocks(row.size, BLOCK))
-        means: Array = np.sum(parts, axis=0) / row.size
-        return means
-
-    mean = float(mean_powers(0.0)[0] * unit)
-    _, second, third = mean_powers(mean)
-    return Moments(mean, float(np.sqrt(second) * unit), float(third / second**1.5))
+    parts = for_each(add, blocks(len(views[0]), BLOCK))
+    with np.errstate(invalid="ignore"):
+        return np.sum([s for s, _ in parts], axis=0), np.sum([p for _, p in parts], axis=0)

@@ -72,8 +72,20 @@ class Comparison:
             for policy, result in results.items()
         ]
         for first, second in combinations(results, 2):
-            paired = {name: e - results[second][name] for name, e in results[first].items()}
+            shared = [name for name in results[first] if name in results[second]]
+            paired = {name: results[first][name] - results[second][name] for name in shared}
             found.append(Difference(first, second, paired))
+        return found
+
+    @cached_property
+    def verdicts(self) -> list[tuple[str, str, str]]:
+        """For each policy: its label, the verdict in a word or few, and the verdict in full."""
+        found = []
+        for policy, result in self.results.items():
+            verdict = result.verdict
+            word = "cannot tell" if verdict.outcome == "unclear" else verdict.outcome
+            conditional = verdict.assumes is not None and verdict.outcome != "unclear"
+            found.append((self.labels[policy], word + " (conditional)" * conditional, verdict.text))
         return found
 
     def title(self, difference: Difference) -> str:
@@ -111,7 +123,11 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """Return plain data for strict JSON, with None for a number that is not finite."""
         policies = {
-            policy: {"estimates": _entries(result), "diagnostics": result.diagnostics.to_dict()}
+            policy: {
+                "verdict": result.verdict.to_dict(),
+                "estimates": _entries(result),
+                "diagnostics": result.diagnostics.to_dict(),
+            }
             for policy, result in self.results.items()
         }
         if len(policies) == 1:
@@ -133,6 +149,9 @@ def choices(result: Evaluation) -> list[str]:
 
 
 def _verdict(difference: Estimate) -> str:
+    """An interval that ignores the model's error settles nothing."""
+    if any(w.code in ("model_only", "unchecked_model") for w in difference.warnings):
+        return "unchecked"
     low, high = difference.interval
     return "higher" if low > 0 else "lower" if high < 0 else "unclear"
 
@@ -159,5 +178,6 @@ def _entry(estimate: Estimate) -> dict[str, Any]:
         "stderr": finite(estimate.stderr),
         "interval": [finite(bound) for bound in estimate.interval],
         "warnings": list(estimate.warnings),
+        "warning_codes": [warning.code for warning in estimate.warnings],
     }
     return entry if estimate.choice is None else {**entry, "choice": estimate.choice}

@@ -32,7 +32,9 @@ def evaluation_page(
             "rows": comparison.rows({**result, LOGGED: logged}),
             "choices": choices(result),
             "intervals": data_uri(interval_figure(result, "expected reward", logged)),
-            "weights": data_uri(weight_figure(result.weights)) if result.weights else None,
+            "weights": data_uri(weight_figure(weights))
+            if (weights := result.sample_weights)
+            else None,
             "diagnostics": result.diagnostics.rows(),
         }
         for policy, result in comparison.results.items()
@@ -56,6 +58,7 @@ def evaluation_page(
         "evaluation.html",
         title=printable(f"Policy evaluation on {comparison.log_name}"),
         comparison=comparison,
+        verdicts=[(printable(label), word, text) for label, word, text in comparison.verdicts],
         policies=policies,
         differences=differences,
         options=options,

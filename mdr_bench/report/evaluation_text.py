@@ -9,7 +9,7 @@ from mdr_bench.report.text import plain, plain_console, plain_table
 
 
 def show(comparison: Comparison) -> None:
-    """Print the estimates, their differences, the diagnostics and the warnings."""
+    """Print the verdicts, the estimates, their differences, the diagnostics and the warnings."""
     console = plain_console()
 
     def section(title: str, body: Table) -> None:
@@ -18,6 +18,10 @@ def show(comparison: Comparison) -> None:
         console.print(body)
 
     sizes = f"{comparison.n_rows:,} rows, {comparison.n_actions:,} actions"
+    for label, word, text in comparison.verdicts:
+        console.print(plain(f"Verdict on {label}: {word}", "bold"))
+        console.print(plain(text))
+        console.print()
     console.print(plain(f"{comparison.log_name}: {sizes}"))
     interval = comparison.interval_name
     for policy, result in comparison.results.items():

@@ -39,3 +39,11 @@ def changed(inputs, **columns):
 
 def covers(estimate, value):
     return estimate.interval[0] <= value <= estimate.interval[1]
+
+
+def coverage(estimates, value):
+    return np.mean([covers(each, value) for each in estimates])
+
+
+def codes_of(estimate):
+    return {warning.code for warning in estimate.warnings}

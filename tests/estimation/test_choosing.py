@@ -2,20 +2,19 @@
 
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import mdr_bench as mb
 from mdr_bench.estimation.estimators import NAMES
 from mdr_bench.estimation.estimators.slope import slope
-from tests.estimation.support import catalogue, changed, covers, terms_of
+from tests.estimation.support import catalogue, changed, codes_of, coverage, covers, terms_of
 
 
 @pytest.mark.parametrize(("last", "chosen"), [(0.9, "last"), (1.3, "middle")])
 def test_slope_stops_before_the_first_estimate_that_disagrees(last, chosen):
     # The half-widths are 1, 0.5 and 0.3, so the last may lie 0.3 + 1.449 × 0.5 from the middle.
-    noise = np.tile([-1.0, 1.0], 50) * 10 / 1.96
-    scores = {"first": noise, "middle": 0.5 * noise, "wider": 9 + noise, "last": last + 0.3 * noise}
-    assert slope(scores, scores.get) == chosen
+    names = ["first", "middle", "wider", "last"]
+    assert names[slope([0, 0, 9, last], [1, 0.5, 1, 0.3])] == chosen
 
 
 def test_slope_keeps_the_one_dimension_of_twenty_that_matters():
@@ -99,21 +98,25 @@ def test_auto_clusters_the_features_when_categories_are_missing_or_too_fine(embe
     assert auto.value == pytest.approx(value, abs=0.1)
 
 
-def test_autos_interval_allows_for_its_choice():
-    runs = [(*catalogue(seed, 600, direct=0.0),) for seed in range(60)]
-    autos = [(mb.evaluate(**inputs, estimators="auto")["auto"], value) for inputs, value in runs]
-    assert np.mean([covers(auto, value) for auto, value in autos]) >= 0.9
-    assert all(auto.value == pytest.approx(auto.scores.mean()) for auto, _ in autos)
+@pytest.mark.parametrize("direct", [0.0, 0.3])
+def test_autos_interval_allows_for_its_choice(direct):
+    """A direct effect of 0.3 is too small to find here, and large enough for MDR to miss."""
+    runs = [catalogue(seed, 600, direct=direct) for seed in range(30)]
+    results = [mb.evaluate(**inputs, estimators="auto,mdr") for inputs, _ in runs]
+    assert coverage([r["auto"] for r in results], runs[0][1]) >= 0.9
+    assert (coverage([r["mdr"] for r in results], runs[0][1]) < 0.6) == bool(direct)
 
 
 @pytest.mark.parametrize("n_rows", [2, 5, 150])
 @pytest.mark.parametrize("dropped", [(), ("behavior",), ("embedding",), ("behavior", "embedding")])
 def test_auto_runs_on_any_input(n_rows, dropped):
-    inputs = catalogue(0, n_rows)[0] | dict.fromkeys(dropped)
-    auto = mb.evaluate(**inputs, estimators=["auto"])["auto"]
-    assert covers(auto, auto.value)
-    assert auto.choice.startswith("auto")
-    assert auto.warnings or len(dropped) < 2
+    inputs, value = catalogue(0, n_rows)
+    auto = mb.evaluate(**inputs | dict.fromkeys(dropped), estimators=["auto"])["auto"]
+    assert np.isfinite(auto.value)
+    assert auto.value == pytest.approx(auto.scores.mean())
+    assert ("unchecked_model" in codes_of(auto)) == (len(dropped) == 2)
+    assert ("short_log" in codes_of(auto)) == (n_rows < 30)
+    assert covers(auto, value) or auto.warnings
 
 
 def test_an_estimate_does_not_depend_on_what_else_is_asked_for():
@@ -131,3 +134,11 @@ def test_every_estimator_takes_a_classifier_and_offcem_says_what_it_did_with_it(
     assert all(0.5 < each.value < 0.8 for each in result.values())
     assert result["offcem"].value == mb.evaluate(**inputs, estimators="offcem")["offcem"].value
     assert "used ridge" in result["offcem"].choice
+
+
+def test_offcem_runs_with_a_model_of_counts():
+    inputs = catalogue(0)[0]
+    inputs = changed(inputs, reward=np.round(np.abs(inputs["log"].reward)))
+    offcem = mb.evaluate(**inputs, model=PoissonRegressor(), estimators="offcem")["offcem"]
+    assert offcem.value == mb.evaluate(**inputs, estimators="offcem")["offcem"].value
+    assert "used ridge" in offcem.choice

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import sklearn
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
+from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
@@ -43,7 +45,7 @@ def test_ridge_learns_nothing_from_noise():
     assert t.at_embedding.var() < 0.04
 
 
-@pytest.mark.parametrize("model", ["ridge", "forest", "boosting"])
+@pytest.mark.parametrize("model", ["ridge", "calibrated", "forest", "boosting"])
 def test_a_rows_reward_never_reaches_its_own_predictions(model):
     inputs = simulated(300) | {"model": model}
     reward = inputs["log"].reward.copy()
@@ -54,7 +56,7 @@ def test_a_rows_reward_never_reaches_its_own_predictions(model):
     assert not np.array_equal(before.at_embedding, after.at_embedding)
 
 
-@pytest.mark.parametrize("model", ["ridge", "forest", "boosting", LinearRegression()])
+@pytest.mark.parametrize("model", ["ridge", "forest", "calibrated", "boosting", LinearRegression()])
 @pytest.mark.parametrize("without", [(), ("embedding",)])
 def test_a_log_without_context_works(model, without):
     inputs, value = catalogue(0, noise=0.1)
@@ -62,7 +64,7 @@ def test_a_log_without_context_works(model, without):
     assert mb.evaluate(**inputs, model=model)["dm"].value == pytest.approx(value, abs=0.25)
 
 
-@pytest.mark.parametrize("model", ["ridge", "forest", LogisticRegression()])
+@pytest.mark.parametrize("model", ["ridge", "calibrated", "forest", LogisticRegression()])
 def test_constant_rewards_and_columns(model):
     inputs = changed(catalogue(0, 50)[0], reward=np.full(50, 3.0), context=np.ones((50, 2)))
     assert mb.evaluate(**inputs, model=model)["mdr"].value == pytest.approx(3)
@@ -124,3 +126,33 @@ def test_mdr_stays_unbiased_when_the_model_cannot_see_the_embedding():
     )
     assert result["mdr"].value == pytest.approx(1, abs=0.04)
     assert result["mdr"].stderr < result["mips"].stderr
+
+
+@pytest.mark.parametrize("model", ["ridge", "calibrated", "boosting", "forest"])
+def test_no_model_depends_on_the_rewards_units(model):
+    inputs, factor = simulated(nonlinearity=0.5), 2.0**-40 if model == "forest" else 1e-4
+    tiny = changed(inputs, reward=inputs["log"].reward * factor)
+    plain, scaled = (mb.evaluate(**x, model=model, estimators="dm,auto") for x in (inputs, tiny))
+    for name in plain:
+        assert scaled[name].value / factor == pytest.approx(plain[name].value, rel=1e-5)
+
+
+def test_a_nested_shuffled_splitter_is_seeded_and_the_users_model_is_left_alone():
+    model = make_pipeline(StandardScaler(), LassoCV(cv=KFold(3, shuffle=True), eps=0.02))
+    inputs = simulated(200) | {"model": model}
+    assert np.array_equal(terms_of(**inputs).baseline, terms_of(**inputs).baseline)
+    assert model[-1].cv.random_state is None
+
+
+def test_anything_with_fit_and_predict_is_a_model_and_sees_scikit_learns_settings():
+    class Plain:
+        def fit(self, x, y):
+            self.mean = y.mean() + sklearn.get_config()["working_memory"]
+
+        def predict(self, x):
+            return np.full(len(x), self.mean)
+
+    inputs = catalogue(0)[0]
+    with sklearn.config_context(working_memory=7):
+        dm = mb.evaluate(**inputs, model=Plain())["dm"]
+    assert dm.value == pytest.approx(inputs["log"].reward.mean() + 7)

@@ -1,29 +1,149 @@
-"""Each warning fires where it should, and stays silent where it should not."""
+"""Each warning fires where it should, and stays silent just short of that."""
+
+import re
 
 import numpy as np
 import pytest
 
 import mdr_bench as mb
 from mdr_bench.estimation.diagnostics.measurements import tail_index
-from tests.estimation.support import catalogue, changed, covers
+from mdr_bench.estimation.diagnostics.warnings import TEXTS, warning
+from mdr_bench.estimation.estimators import NAMES
+from tests.estimation.support import catalogue, changed, codes_of, coverage
+
+NOISE = np.random.default_rng(0).normal(size=10_000)
 
 
-def said(estimate):
-    return " ".join(estimate.warnings)
+def only(name, inputs):
+    return next(iter(mb.evaluate(**inputs, estimators=[name]).values()))
+
+
+def shop(name, n_rows=4_000, direct=0.0, columns=None, **changes):
+    return only(name, changed(catalogue(0, n_rows, direct=direct)[0], **columns or {}) | changes)
+
+
+def two(name, target, n_second, chance=None, behavior=True, reward=NOISE):
+    """10,000 rows, of which some hold the second action, to which the target gives `target`."""
+    chance, action = chance or n_second / 10_000, np.arange(10_000) < n_second
+    logger = np.array([1 - chance, chance])
+    log = mb.Log(action, reward, propensity=logger[1 * action])
+    policies = {"target": [1 - target, target], "behavior": logger if behavior else None}
+    return only(name, {"log": log, **policies})
+
+
+def unsupported(mass):
+    log = mb.Log(np.zeros(500), NOISE[:500])
+    return only("ips", {"log": log, "target": [1 - mass, mass], "behavior": [1, 0]})
+
+
+def copy(t):
+    return t.action_weight * t.reward
+
+
+UNKNOWN, FLAG = {"behavior": None}, {"action_features": np.arange(60) < 6}
+LOGGED = {"propensity": np.full(4_000, 1 / 60)}
+CLUSTERED = {"embedding": None, "action_features": np.eye(6)[np.arange(60) % 6]}
+#: For each code: an estimate that gets it, and one much like it that does not.
+CASES = {
+    "undefined": (lambda: two("snips", 1, 0, 0.5), lambda: two("snips", 1, 1, 0.5)),
+    "short_log": (lambda: shop("mips", 29), lambda: shop("mips", 30)),
+    "few_groups": (
+        lambda: shop("ips", columns={"group": np.arange(4_000) % 9}),
+        lambda: shop("ips", columns={"group": np.arange(4_000) % 10}),
+    ),
+    "rare_rewards": (
+        lambda: two("ips", 0.5, 5_000, reward=-5.0 * (np.arange(10_000) < 9)),
+        lambda: two("ips", 0.5, 5_000, reward=-5.0 * (np.arange(10_000) < 10)),
+    ),
+    "model_only": (lambda: shop("dm"), lambda: shop("dr")),
+    "unchecked_model": (
+        lambda: shop("auto", 500, embedding=None, **UNKNOWN),
+        lambda: shop("auto", 500, embedding=None),
+    ),
+    "own_estimator": (lambda: shop(copy), lambda: shop("ips")),
+    "few_effective_rows": (lambda: two("ips", 1, 29), lambda: two("ips", 1, 31)),
+    "heavy_tail": (lambda: two("dr", 0.05, 0, 1e-9), lambda: two("dr", 0.02, 0, 1e-9)),
+    "missing_weight": (lambda: two("ips", 1, 860, 0.1), lambda: two("ips", 1, 900, 0.1)),
+    "excess_weight": (lambda: two("ips", 1, 1_150, 0.1), lambda: two("ips", 1, 1_100, 0.1)),
+    "weight_cut": (lambda: two("switch-dr:2", 0.06, 100), lambda: two("switch-dr:2", 0.04, 100)),
+    "unsupported": (lambda: unsupported(0.001), lambda: unsupported(0)),
+    "never_logged": (
+        lambda: two("ips", 0.001, 0, 1e-3, behavior=False),
+        lambda: two("ips", 0.001, 10, 1e-3, behavior=False),
+    ),
+    "estimated_propensities": (
+        lambda: shop("ips", **UNKNOWN),
+        lambda: shop("ips", columns=LOGGED, **UNKNOWN),
+    ),
+    "estimated_weights": (lambda: shop("mips", **UNKNOWN), lambda: shop("mips")),
+    "coarse_embedding": (lambda: shop("mdr-slope", **CLUSTERED), lambda: shop("mdr-slope")),
+    "cluster_differences": (lambda: shop("offcem", **CLUSTERED), lambda: shop("offcem")),
+    "direct_effect": (lambda: shop("mips", direct=1), lambda: shop("ips", direct=1)),
+    "residual_direct_effect": (
+        lambda: shop("mdr", direct=1),
+        lambda: shop("mdr", direct=1, **FLAG),
+    ),
+    "modelled_direct_effect": (lambda: shop("mdr", direct=1, **FLAG), lambda: shop("mdr", **FLAG)),
+}
+
+
+@pytest.mark.parametrize("code", TEXTS)
+def test_every_warning_fires_and_stays_silent(code):
+    fires, silent = CASES[code]
+    assert code in codes_of(fires())
+    assert code not in codes_of(silent())
+
+
+@pytest.mark.parametrize("kind", ["action", "marginal"])
+@pytest.mark.parametrize("code", TEXTS)
+def test_no_warning_names_an_estimator(code, kind):
+    facts = dict.fromkeys(re.findall(r"{(\w+)", TEXTS[code]), 1) | {"kind": kind}
+    facts.pop("lighter", None)
+    assert not set(re.findall(r"[\w-]+", warning(code, **facts).lower())) & set(NAMES)
 
 
 def test_a_healthy_log_warns_about_dm_alone():
-    result = mb.evaluate(**catalogue(0)[0])
+    result = mb.evaluate(**catalogue(0)[0], estimators="auto,dm,ips,dr,mips,mdr")
     assert [name for name, each in result.items() if each.warnings] == ["dm"]
+
+
+def test_a_difference_keeps_the_warnings_of_both_sides():
+    result = mb.evaluate(**catalogue(0, direct=1.0)[0])
+    assert codes_of(result["ips"] - result["dm"]) == {"model_only"}
+    assert codes_of(result["mips"] - result["ips"]) == {"direct_effect"}
+    assert codes_of(result["mips"] - result["dm"]) == {"direct_effect", "model_only"}
+
+
+def test_a_copy_of_ips_gets_all_its_warnings_and_at_least_its_interval():
+    result = mb.evaluate(**vars(mb.Simulator().sample(3_000)), estimators=["ips", copy])
+    assert codes_of(result["copy"]) == codes_of(result["ips"]) | {"own_estimator"}
+    assert result["copy"].interval == pytest.approx(result["ips"].interval)
 
 
 def test_in_the_papers_world_ips_is_warned_and_mdr_is_mostly_not():
     world = mb.Simulator()
-    results = [mb.evaluate(**vars(world.sample(10_000, seed))) for seed in range(30)]
+    results = [mb.evaluate(**vars(world.sample(10_000, seed))) for seed in range(20)]
     assert all(r["ips"].warnings and r["dr"].warnings for r in results)
-    quiet = [r["mdr"] for r in results if not r["mdr"].warnings]
-    assert len(quiet) >= 24
-    assert np.mean([covers(mdr, world.value()) for mdr in quiet]) >= 0.85
+    assert sum(bool(r["mdr"].warnings) for r in results) <= 2
+    for name in ("ips", "dr", "mips", "mdr"):
+        assert coverage([r[name] for r in results], world.value()) >= 0.9
+
+
+def test_bounded_lumpy_weights_raise_no_alarm():
+    rng = np.random.default_rng(0)
+    codes, context = rng.integers(6, size=(2000, 2)), rng.normal(size=(10_000, 5))
+    keys = (rng.normal(size=(6, 5))[codes[:, 0]] + rng.normal(size=(6, 5))[codes[:, 1]]) / 3
+    behavior, q = mb.Softmax(context, keys, -0.5), context @ keys.T
+    action = behavior.sample(10_000)
+    result = mb.evaluate(
+        mb.Log(action, rng.normal(q[np.arange(10_000), action]), context),
+        target=mb.EpsilonGreedy(q.argmax(axis=1), 2000, 0.1),
+        behavior=behavior,
+        embedding=mb.Embedding.from_codes(codes),
+        estimators="auto,mips,mdr",
+    )
+    assert not any(each.warnings for each in result.values())
+    assert result.diagnostics.marginal_weights.tail_index is None
 
 
 def test_weight_summaries():
@@ -31,12 +151,24 @@ def test_weight_summaries():
     w, summary = result.weights["action"], result.diagnostics.action_weights
     assert summary.effective_sample_size == pytest.approx(w.sum() ** 2 / (w @ w))
     assert (summary.largest, summary.mean) == pytest.approx((60 * 6 / 21, w.mean()))
+    assert summary.mean_stderr == pytest.approx(w.std(ddof=1) / np.sqrt(4_000))
+    assert summary.second_moment == pytest.approx(60 * 91 / 21**2)
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.9])
 def test_the_tail_index_of_pareto_weights(shape):
     weights = np.random.default_rng(0).random(200_000) ** -shape
     assert tail_index(weights) == pytest.approx(shape, abs=0.1)
+    assert tail_index(1 / weights) is None
+
+
+def test_only_our_own_predictions_are_called_out_of_fold():
+    inputs = catalogue(0)[0]
+    reward = inputs["log"].reward
+    own = mb.evaluate(**inputs, model=mb.Predictions(reward, reward, reward / 2)).diagnostics
+    assert own.model_r2 == pytest.approx(1 - np.mean(reward**2) / 4 / reward.var())
+    assert "out of fold" not in str(own)
+    assert "out of fold" in str(mb.evaluate(**inputs).diagnostics)
 
 
 def test_unsupported_mass():
@@ -47,49 +179,19 @@ def test_unsupported_mass():
         behavior=[0.5, 0.5, 0, 0],
         embedding=mb.Embedding.from_codes([0, 1, 1, 2]),
     )
-    assert result.diagnostics.unsupported_action_mass == pytest.approx(0.5, abs=0.015)
-    assert result.diagnostics.unsupported_embedding_mass == pytest.approx(0.1, abs=0.015)
-    assert "on actions that the behavior policy never gives" in said(result["ips"])
-    assert "rests on the model alone" in said(result["mdr"])
+    assert result.diagnostics.unsupported_action_mass == pytest.approx(0.5)
+    assert result.diagnostics.unsupported_embedding_mass == pytest.approx(0.1)
+    assert "50.0% of its probability on actions" in " ".join(result["ips"].warnings)
+    assert "rests on the model alone" in " ".join(result["mdr"].warnings)
 
 
-def test_wrong_propensities_show_in_the_mean_weight():
-    inputs = changed(catalogue(0)[0], propensity=np.full(4_000, 1 / 120)) | {"behavior": None}
-    assert "may be wrong" in said(mb.evaluate(**inputs, estimators=["ips"])["ips"])
-
-
-def test_a_direct_effect_is_found_and_features_that_explain_it_clear_the_residuals():
-    inputs = catalogue(0, direct=1.0)[0]
-    blind = mb.evaluate(**inputs)
-    assert "direct effect" in said(blind["mips"])
-    assert "neither the embedding nor the model" in said(blind["mdr"])
-    assert not blind["dr"].warnings
-    seeing = mb.evaluate(**inputs, action_features=np.arange(60) < 6)
-    assert (
-        seeing.diagnostics.direct_effect_p
-        < 1e-6
-        < 0.01
-        < seeing.diagnostics.residual_direct_effect_p
-    )
-    assert "The model seems to capture it" in said(seeing["mdr"])
-
-
-@pytest.mark.parametrize("settings", [{"hidden_dims": 2}, {"direct_effect": 0.6}])
-def test_a_direct_effect_is_found_among_many_actions(settings):
-    sample = mb.Simulator(**settings).sample(10_000)
-    assert mb.evaluate(**vars(sample)).diagnostics.direct_effect_p < 0.001
-
-
-def test_a_wrong_model_is_not_mistaken_for_a_direct_effect():
-    world = mb.Simulator(n_actions=100, nonlinearity=1.0, deficient_actions=20)
-    p = [mb.evaluate(**vars(world.sample(3_000, k))).diagnostics.direct_effect_p for k in range(40)]
-    assert np.sum(np.less(p, 0.01)) <= 2
-
-
-def test_cut_weights_are_reported():
-    result = mb.evaluate(**catalogue(0)[0], estimators=["switch-dr:5", "switch-dr:100"])
-    assert "was cut" in said(result["switch-dr:5"])
-    assert not result["switch-dr:100"].warnings
+@pytest.mark.parametrize("n_rows", [20_000, 60_000])
+def test_unsupported_mass_does_not_depend_on_the_order_of_the_rows(n_rows):
+    table, rng = [np.eye(10)[0], np.r_[0.95, np.zeros(8), 0.05]], np.random.default_rng(0)
+    log = mb.Log(rng.integers(9, size=n_rows), rng.normal(size=n_rows))
+    target = mb.Tabular(table, rows=np.arange(n_rows) % 2)
+    result = mb.evaluate(log, target=target, behavior=[1 / 9] * 9 + [0], estimators="ips")
+    assert result.diagnostics.unsupported_action_mass == pytest.approx(0.025, abs=0.005)
 
 
 @pytest.mark.parametrize("n_actions", [5, 32, 45])
@@ -103,13 +205,5 @@ def test_a_dense_behavior_policy_with_a_zero_anywhere_is_not_taken_for_full_supp
         behavior[100:, missing] = 0
     behavior /= behavior.sum(axis=1, keepdims=True)
     result = mb.evaluate(mb.Log(np.full(200, 2), np.arange(200)), target=target, behavior=behavior)
-    assert result.diagnostics.unsupported_action_mass == (0 if missing is None else 0.5)
-
-
-def test_ips_is_warned_when_chance_could_explain_a_large_share_of_missing_weight():
-    # The mean weight is 0.85, only 1.3 standard errors from 1, and the rewards average zero.
-    propensity = np.repeat([0.5 / 17, 1.0], [50, 950])
-    log = mb.Log(np.repeat([0, 1], [50, 950]), np.resize([-1, 1], 1000), propensity=propensity)
-    target = np.repeat([[0.5, 0.5], [1, 0]], [50, 950], axis=0)
-    (warning,) = mb.evaluate(log, target=target, estimators=["ips"])["ips"].warnings
-    assert "average 0.85, not 1" in warning
+    expected = 0 if missing is None else 0.5
+    assert result.diagnostics.unsupported_action_mass == pytest.approx(expected)

@@ -70,7 +70,9 @@ def test_sums_and_the_search():
     rng = np.random.default_rng(0)
     terms, queries = rng.lognormal(size=(4, 3 * sums.BLOCK + 5)), rng.normal(size=(9000, 3))
     index = Index(rng.normal(size=(100, 3)))
-    same_bits(lambda: [sums.scores(*terms), sums.moments(terms[0]), index.argmax(queries)])
+    same_bits(
+        lambda: [*sums.products(terms, np.ones(4), np.ones(4), terms[0]), index.argmax(queries)]
+    )
 
 
 def test_a_whole_replication():

@@ -13,31 +13,16 @@ from mdr_bench.kernels.sweep import NO_TABLE
 from tests import twins
 from tests.kernels.cases import SIZES, around, assert_close
 
-LENGTHS = around(1, NARROW, WIDE, 3 * WIDE, sums.BLOCK)
+LENGTHS = around(1, NARROW, WIDE, 3 * WIDE, sums.TILE, sums.BLOCK)
 
 
 @pytest.mark.parametrize("length", LENGTHS)
-def test_scores(length):
-    terms = np.random.default_rng(0).normal(size=(length, 4)).T
-    np.testing.assert_array_equal(sums.scores(*terms), twins.scores(*terms))
-
-
-@pytest.mark.parametrize("length", LENGTHS)
-def test_moments(length):
-    values = np.random.default_rng(0).lognormal(size=length)
-    assert sums.moments(values) == pytest.approx(twins.moments(values), rel=1e-12, abs=1e-14)
-
-
-@pytest.mark.parametrize("scale", [1e-300, 1e-150, 1e150, 1e300])
-def test_moments_neither_overflow_nor_underflow(scale):
-    values = np.random.default_rng(0).lognormal(size=100)
-    assert_close(np.divide(sums.moments(scale * values), [scale, scale, 1]), twins.moments(values))
-
-
-def test_moments_keep_a_small_spread_beside_a_large_mean():
-    values = np.random.default_rng(0).integers(10, size=1000) / 8
-    assert sums.moments(1e9 + values).deviation == pytest.approx(values.std(), rel=1e-12)
-    assert sums.moments(np.full(1000, 0.1)) == (0.1, 0, 0)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_products(length, weighted):
+    *columns, weight = np.random.default_rng(0).lognormal(size=(length, 4)).T
+    given = columns, np.array([0.0, 1.0, -2.0]), np.array([1, 4, 0.5]), weight if weighted else None
+    for found, expected in zip(sums.products(*given), twins.products(*given), strict=True):
+        assert_close(found, expected)
 
 
 def test_the_hash_is_splitmix64():

@@ -1,20 +1,21 @@
 """Measurements of how far a log can be trusted to answer for the target policy."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from mdr_bench.data.checks import Floats
-from mdr_bench.data.embedding import Categorical
-from mdr_bench.estimation.inputs import Inputs
-from mdr_bench.estimation.weights.exact import sweep_policies
-from mdr_bench.estimation.weights.health import effective_size
-from mdr_bench.kernels.sums import moments
+from mdr_bench.estimation.evidence import Evidence
+from mdr_bench.estimation.formula import Summed
+from mdr_bench.estimation.inference.summary import REWARD
+from mdr_bench.estimation.inference.totals import Linear
+from mdr_bench.estimation.models.predictions import Predictions
 
-#: Actions drawn from the target to measure support, and row-action pairs that this may cost.
-_SUPPORT_DRAWS, _SUPPORT_WORK = 10_000, 1 << 28
+#: Weights have a mean, so their tail's shape is below 1. A fit well above it has met lumps instead.
+_HEAVIEST_TAIL = 1.2
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,15 @@ class WeightSummary:
     effective_sample_size
         (Σw)² / Σw².
     largest
-        The largest weight.
+        The largest weight; for a log read in blocks, of the rows that models were fitted on.
     mean, mean_stderr
         The mean weight, whose expectation is 1 under common support, and its standard error.
     tail_index
         The shape k of a generalised Pareto fit to the largest weights. Above 0.5 they behave as if
-        their variance were infinite. None if too few of them differ.
+        their variance were infinite. None if they are too few, bounded or lumpy for it to fit.
+    second_moment
+        The true E[w²], whatever the log drew; the true effective sample size is n over it. None
+        unless both policies are known.
     """
 
     effective_sample_size: float
@@ -39,6 +43,7 @@ class WeightSummary:
     mean: float
     mean_stderr: float
     tail_index: float | None
+    second_moment: float | None = None
 
 
 @dataclass(frozen=True)
@@ -55,13 +60,20 @@ class Diagnostics:
         Whether w(x,e) rests on a fitted model of the behavior policy.
     unsupported_action_mass, unsupported_embedding_mass
         The target's probability of actions, and of embeddings, that the behavior policy never
-        gives, measured on draws from the target.
+        gives: exact for a small problem, and otherwise measured on draws from the target.
     model_r2
-        The share of the rewards' variance that the model explains out of fold.
+        The share of the rewards' variance that the model explains, out of fold if we fitted it.
     direct_effect_p
         The p-value of "the reward does not depend on the action, given context and embedding".
     residual_direct_effect_p
         The same for what the model leaves unexplained, which is all that MDR needs.
+    n_groups
+        How many groups the rows fall in, if the log has any.
+    own_predictions
+        Whether the model is `Predictions`, of which it is not known that they are out of fold.
+    draws, sampling_noise
+        How many sampled actions stood in for each sum, and the share by which that raised the
+        weights' second moment.
     """
 
     n_rows: int
@@ -74,6 +86,10 @@ class Diagnostics:
     model_r2: float | None
     direct_effect_p: float | None
     residual_direct_effect_p: float | None
+    n_groups: int | None = None
+    own_predictions: bool = False
+    draws: int | None = None
+    sampling_noise: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain data, as ``--json`` prints it."""
@@ -89,12 +105,18 @@ class Diagnostics:
         ):
             if w is not None:
                 text = f"effective rows {w.effective_sample_size:,.0f}, largest {w.largest:.3g}"
-                tail = "" if w.tail_index is None else f", tail index {w.tail_index:.2f}"
-                rows.append((label, f"{text}, mean {w.mean:.3g}{tail}"))
+                text += f", mean {w.mean:.3g}"
+                if w.second_moment:
+                    text += f"; true effective rows {self.n_rows / max(w.second_moment, 1):,.0f}"
+                rows.append((label, text))
+        model = "R² of your predictions" if self.own_predictions else "model R², out of fold"
         numbers = (
+            ("groups", self.n_groups, "{:,}"),
+            ("sampled actions a row", self.draws, "{:,}"),
+            ("noise that sampling adds", self.sampling_noise, "{:.1%}"),
             ("target on unsupported actions", self.unsupported_action_mass, "{:.1%}"),
             ("target on unsupported embeddings", self.unsupported_embedding_mass, "{:.1%}"),
-            ("model R², out of fold", self.model_r2, "{:.3f}"),
+            (model, self.model_r2, "{:.3f}"),
             ("direct effect in rewards", self.direct_effect_p, "p = {:.2g}"),
             ("direct effect in residuals", self.residual_direct_effect_p, "p = {:.2g}"),
         )
@@ -106,13 +128,55 @@ class Diagnostics:
         return "\n".join(f"{label:{width}}  {text}" for label, text in rows)
 
 
-def summarise_weights(weights: Floats) -> WeightSummary:
-    """Summarise one kind of weight."""
-    mean, deviation, _ = moments(weights)
-    stderr = deviation / math.sqrt(max(len(weights) - 1, 1))
-    return WeightSummary(
-        effective_size(weights), float(weights.max()), mean, stderr, tail_index(weights)
+def measure(evidence: Evidence, weights: Mapping[str, Summed], prediction: Linear) -> Diagnostics:
+    """Gather everything, given each kind of weight that is there and the model's prediction."""
+    work, totals, inputs = evidence.work, evidence.totals, evidence.work.inputs
+    summaries, unsupported = {}, {}
+    for kind, summed in weights.items():
+        part = evidence.part(summed)
+        health, weighting, second = evidence.tally.health(part), part.weighting, None
+        assert weighting is not None
+        if weighting.known:
+            profile = weighting.profile(health)
+            second, unsupported[kind] = float(profile.second[-1]), profile.unsupported
+        largest, tail = float(weighting.logged.max()), tail_index(weighting.logged)
+        summaries[kind] = WeightSummary(
+            health.effective_rows, largest, health.mean, health.stderr, tail, second
+        )
+    if inputs.embedding is not None and unsupported.get("action") == 0:
+        unsupported["marginal"] = 0.0
+    noise = None
+    if inputs.draws is not None:
+        from mdr_bench.data.sampled import sampling_noise
+
+        noise = sampling_noise(inputs.target, inputs.behavior)
+    modelled = work.prediction is not None
+    return Diagnostics(
+        n_rows=totals.n_rows,
+        n_actions=inputs.target.n_actions,
+        action_weights=summaries.get("action"),
+        marginal_weights=summaries.get("marginal"),
+        weights_estimated=work.weights.estimated and "marginal" in summaries,
+        unsupported_action_mass=unsupported.get("action"),
+        unsupported_embedding_mass=unsupported.get("marginal"),
+        model_r2=_explained_share(evidence, prediction) if modelled else None,
+        direct_effect_p=evidence.direct_effect_p(),
+        residual_direct_effect_p=evidence.direct_effect_p(work.prediction) if modelled else None,
+        n_groups=None if inputs.log.group is None else totals.n_groups,
+        own_predictions=isinstance(work.chosen_model, Predictions),
+        draws=inputs.draws,
+        sampling_noise=noise,
     )
+
+
+def _explained_share(evidence: Evidence, prediction: Linear) -> float | None:
+    """Return R², or None for constant rewards."""
+    totals, error = evidence.totals, REWARD - prediction
+    if not (spread := totals.row_stderr(REWARD)):
+        return None
+    bias = totals.mean(error) / math.sqrt(totals.effective_rows * (1 - 1 / totals.n_rows))
+    ratio = math.hypot(bias, totals.row_stderr(error)) / spread
+    return 1 - ratio * ratio
 
 
 def tail_index(weights: Floats) -> float | None:
@@ -129,42 +193,5 @@ def tail_index(weights: Floats) -> float | None:
     shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
     profile = len(excess) * (np.log(-rates / shapes) - shapes - 1)
     rate = np.average(rates, weights=np.exp(profile - profile.max()))
-    return float(np.log1p(-rate * excess).mean())
-
-
-def unsupported_actions(inputs: Inputs) -> float | None:
-    """Return the target's probability of actions that the behavior policy never takes."""
-    return _unsupported(inputs, None, None)
-
-
-def unsupported_embeddings(
-    inputs: Inputs, embedding: Categorical, order: list[int] | None = None
-) -> float | None:
-    """Return the target's probability of embeddings that the behavior policy never gives."""
-    return _unsupported(inputs, embedding, order)
-
-
-def _unsupported(
-    inputs: Inputs, embedding: Categorical | None, order: list[int] | None
-) -> float | None:
-    behavior, rng = inputs.behavior, inputs.rng("support")
-    if behavior is None:
-        return None
-    if behavior.full_support:
-        return 0.0
-    count = int(np.clip(_SUPPORT_WORK // behavior.n_actions, 1000, _SUPPORT_DRAWS))
-    rows = np.arange(count) * len(inputs.log) // count
-    actions = inputs.target.take(rows).draw(count, 1, rng)[:, 0]
-    lost = np.flatnonzero(~behavior.take(rows).supports(actions))
-    if embedding is None or not len(lost):
-        return len(lost) / count
-    # A supported action gives supported embeddings, so only the others need a look.
-    likelihoods = embedding.of_codes(actions[lost], embedding.draw(actions[lost], rng), order)
-    sweeps = sweep_policies({"behavior": behavior.take(rows[lost])}, actions[lost], likelihoods)
-    return int(np.count_nonzero(sweeps.marginals["behavior"][:, -1] == 0)) / count
-
-
-def explained_share(reward: Floats, prediction: Floats) -> float | None:
-    """Return R², or None for constant rewards."""
-    spread, error = moments(reward).deviation, moments(reward - prediction)
-    return 1 - (math.hypot(error.mean, error.deviation) / spread) ** 2 if spread else None
+    shape = float(np.log1p(-rate * excess).mean())
+    return shape if 0 < shape < _HEAVIEST_TAIL else None

@@ -3,7 +3,7 @@
 import difflib
 import importlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -12,86 +12,84 @@ import numpy as np
 
 from mdr_bench.data import checks
 from mdr_bench.data.log import Log
+from mdr_bench.data.policy import Policy
+from mdr_bench.estimation.diagnostics.warnings import warning
 from mdr_bench.estimation.estimators.auto import auto
 from mdr_bench.estimation.estimators.offcem import offcem
 from mdr_bench.estimation.estimators.slope import tune_dimensions, tune_threshold
-from mdr_bench.estimation.formula import Formula
+from mdr_bench.estimation.formula import Formula, Options
 from mdr_bench.estimation.terms import Terms
-
-_MODEL_ONLY = (
-    "DM trusts the reward model entirely: its interval ignores the model's error and is usually "
-    "far too narrow. Compare with mdr or dr."
-)
+from mdr_bench.estimation.weights.logger import is_estimable
+from mdr_bench.estimation.workspace import Workspace
 
 
-def dm(t: Terms) -> Formula:
+def dm(work: Workspace) -> Formula:
     """b(x)."""
-    return Formula(t.reward, t.baseline, warnings=(_MODEL_ONLY,))
+    return Formula(work.model.baseline, warnings=(warning("model_only"),))
 
 
-def ips(t: Terms) -> Formula:
+def ips(work: Workspace) -> Formula:
     """w(x,a) r."""
-    return Formula(t.reward, weight=t.action_weight, over="actions")
+    return Formula(weighting=work.weights.action)
 
 
-def dr(t: Terms) -> Formula:
+def dr(work: Workspace) -> Formula:
     """b(x) + w(x,a) (r − q̂(x,a))."""
-    return replace(ips(t), baseline=t.baseline, prediction=t.at_action)
+    return replace(ips(work), baseline=work.model.baseline, prediction=work.model.at_action)
 
 
-def mips(t: Terms) -> Formula:
+def mips(work: Workspace) -> Formula:
     """w(x,e) r."""
-    return Formula(t.reward, weight=t.marginal_weight, over="embeddings")
+    return Formula(weighting=work.weights.marginal)
 
 
-def mdr(t: Terms) -> Formula:
+def mdr(work: Workspace) -> Formula:
     """b(x) + w(x,e) (r − q̂(x,a,e))."""
-    return replace(mips(t), baseline=t.baseline, prediction=t.at_embedding)
+    return replace(mips(work), baseline=work.model.baseline, prediction=work.model.at_embedding)
 
 
-def _normalised(estimator: Callable[[Terms], Formula]) -> Callable[[Terms], Formula]:
-    return lambda t: replace(estimator(t), normalised=True)
+def normalised(estimator: Callable[[Workspace], Formula], work: Workspace) -> Formula:
+    """The same, each weight divided by the mean weight."""
+    return replace(estimator(work), normalised=True)
 
 
-def switch_dr(t: Terms, threshold: float | None = None) -> Formula:
+def switch_dr(work: Workspace, threshold: float | None = None) -> Formula | Options:
     """DR with the weight w·1[w ≤ λ]."""
-    w = t.action_weight
-    if threshold is None:
-        return tune_threshold(partial(switch_dr, t), w, power=1)
-    return replace(dr(t), weight=w * (w <= threshold), unshrunk=w)
+    w = work.weights.action.logged
+    return tune_threshold(work, dr(work), lambda limit: w * (w <= limit), 1, threshold)
 
 
-def dros(t: Terms, threshold: float | None = None) -> Formula:
+def dros(work: Workspace, threshold: float | None = None) -> Formula | Options:
     """DR with the weight w·λ / (w² + λ)."""
-    w = t.action_weight
-    if threshold is None:
-        return tune_threshold(partial(dros, t), w, power=2)
-    with np.errstate(over="ignore"):
-        shrunk = w / (1 + (w / math.sqrt(threshold)) ** 2) if threshold else 0 * w
-    return replace(dr(t), weight=shrunk, unshrunk=w)
+    w = work.weights.action.logged
+
+    def shrink(limit: float) -> checks.Floats:
+        with np.errstate(over="ignore"):
+            return w / (1 + (w / math.sqrt(limit)) ** 2) if limit else 0 * w
+
+    return tune_threshold(work, dr(work), shrink, 2, threshold)
 
 
-def mips_slope(t: Terms) -> Formula:
+def mips_slope(work: Workspace) -> Options:
     """MIPS over the embedding dimensions that SLOPE chooses."""
-    return tune_dimensions(t, Formula(t.reward, over="embeddings"))
+    return tune_dimensions(work, Formula())
 
 
-def mdr_slope(t: Terms) -> Formula:
+def mdr_slope(work: Workspace) -> Options:
     """MDR weighted over the dimensions that SLOPE chooses. The model still sees them all."""
-    terms = Formula(t.reward, t.baseline, prediction=t.at_embedding, over="embeddings")
-    return tune_dimensions(t, terms)
+    return tune_dimensions(work, Formula(work.model.baseline, prediction=work.model.at_embedding))
 
 
-_BUILT_IN: dict[str, Callable[..., Formula]] = {
+_BUILT_IN: dict[str, Callable[..., Formula | Options]] = {
     "dm": dm,
     "ips": ips,
     "dr": dr,
     "mips": mips,
     "mdr": mdr,
-    "snips": _normalised(ips),
-    "sndr": _normalised(dr),
-    "snmips": _normalised(mips),
-    "snmdr": _normalised(mdr),
+    "snips": partial(normalised, ips),
+    "sndr": partial(normalised, dr),
+    "snmips": partial(normalised, mips),
+    "snmdr": partial(normalised, mdr),
     "switch-dr": switch_dr,
     "dros": dros,
     "offcem": offcem,
@@ -108,13 +106,29 @@ class Estimator(NamedTuple):
     """An estimator, under the name that results give it."""
 
     name: str
-    formula: Callable[[Terms], Formula]
+    formula: Callable[[Workspace], Formula | Options]
 
 
-def default_estimators(log: Log, behavior: object, embedding: object) -> list[str]:
+def default_estimators(log: Log, target: Policy, behavior: object, embedding: object) -> list[str]:
     """Return those of the paper's five that the inputs allow."""
-    by_action = ["ips", "dr"] if behavior is not None or log.propensity is not None else []
+    if not target.complete:
+        return ["ips", "snips"]
+    known = behavior is not None or log.propensity is not None
+    by_action = ["ips", "dr"] if known or is_estimable(len(log), target.n_actions) else []
     return ["dm", *by_action, *([] if embedding is None else ["mips", "mdr"])]
+
+
+def resolve_all(specs: Any) -> list[Estimator]:
+    """Interpret the `estimators` argument of `evaluate`."""
+    if isinstance(specs, str) or not isinstance(specs, Iterable):
+        specs = specs.split(",") if isinstance(specs, str) else [specs]
+    chosen = [resolve(spec) for spec in specs]
+    names = [each.name for each in chosen]
+    if not names:
+        raise ValueError("estimators is empty")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"estimators: more than one is named {repeated[0]!r}")
+    return chosen
 
 
 def resolve(spec: Any) -> Estimator:
@@ -151,10 +165,20 @@ def resolve(spec: Any) -> Estimator:
 
 
 def _custom(name: str, function: Callable[[Terms], Any]) -> Estimator:
-    def formula(t: Terms) -> Formula:
-        label = f"the scores that {name} returned"
-        scores = checks.numbers(label, function(t), "(n,)", 1).astype(np.float64)
-        checks.same_length(label, len(scores), len(t.log), "log")
-        return Formula(t.reward, baseline=scores)
+    return Estimator(name, partial(_own_formula, name, function))
 
-    return Estimator(name, formula)
+
+def _own_formula(name: str, function: Callable[[Terms], Any], work: Workspace) -> Formula:
+    """A function cannot be read, so it is held to the standard of the terms that it asks for."""
+    label, read = f"the scores that {name} returned", set[str]()
+    scores = checks.numbers(label, function(Terms(work, read)), "(n,)", 1).astype(np.float64)
+    checks.same_length(label, len(scores), len(work.inputs.log), "log")
+    kinds = [kind for kind in ("action", "marginal") if f"{kind}_weight" in read]
+    terms = [term for term in ("at_embedding", "at_action") if term in read]
+    return Formula(
+        work.model.baseline if "baseline" in read else None,
+        getattr(work.weights, kinds[0]) if kinds else None,
+        getattr(work.model, terms[0]) if terms else None,
+        scores=scores,
+        warnings=(warning("own_estimator"),),
+    )

@@ -1,16 +1,17 @@
 """Marginal weights from coarse to fine, over ever more dimensions of an embedding."""
 
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
 
-from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Categorical, Fixed
-from mdr_bench.data.softmax import Softmax
+from mdr_bench.data.towers import TwoTower
+from mdr_bench.estimation.diagnostics.warnings import Caution, warning
 from mdr_bench.estimation.models.ridge import Ridge
-from mdr_bench.estimation.terms import Terms
 from mdr_bench.estimation.weights.health import is_reliable
-from mdr_bench.estimation.weights.ratios import Dimensions
+from mdr_bench.estimation.weights.weighting import Weighting
+from mdr_bench.estimation.workspace import Workspace
 
 #: Rows of the log for each of the finest clusters, when the embedding has to be made.
 _ROWS_A_CLUSTER, _MOST_CLUSTERS = 100, 256
@@ -19,64 +20,84 @@ _ROWS_A_CLUSTER, _MOST_CLUSTERS = 100, 256
 class Ladder(NamedTuple):
     """The rungs up to the last whose weights can be trusted; the first in any case."""
 
-    usable: list[tuple[Dimensions, Floats]]
-    warnings: tuple[str, ...]
+    rungs: list[Weighting]
+    warnings: tuple[Caution, ...]
 
 
-def clusters(t: Terms) -> Fixed | None:
-    """Cluster the item features, or failing those a softmax policy's keys."""
-    sources = (t.action_features, t.target, t.behavior)
-    source = next((s for s in sources if isinstance(s, np.ndarray | Softmax)), None)
-    if source is None:
-        return None
-    from mdr_bench.data.clustering import nested_clusters
+class _Route(NamedTuple):
+    """What the fit step decides: which embedding, in what order, and how far."""
 
-    count = int(np.clip(len(t.log) // _ROWS_A_CLUSTER, 2, _MOST_CLUSTERS))
-    return Fixed(nested_clusters(source, count, t._inputs.seed))
+    clustered: bool
+    order: tuple[int, ...]
+    height: int
 
 
-def climb(t: Terms) -> Ladder | None:
+def clusters(work: Workspace) -> Fixed | None:
+    """Cluster the item features, or failing those a two-tower policy's keys."""
+
+    def learn() -> Fixed | None:
+        inputs = work.inputs
+        sources = (inputs.action_features, inputs.target, inputs.behavior)
+        source = next((s for s in sources if isinstance(s, np.ndarray | TwoTower)), None)
+        if source is None:
+            return None
+        from mdr_bench.data.clustering import nested_clusters
+
+        count = int(np.clip(len(inputs.log) // _ROWS_A_CLUSTER, 2, _MOST_CLUSTERS))
+        return Fixed(nested_clusters(source, count, inputs.seed))
+
+    return work.fitted.get("clusters", learn)
+
+
+def climb(work: Workspace) -> Ladder | None:
     """Climb the given embedding; or clusters, if there is none or all of it is too fine."""
-    ladder = None
-    if isinstance(t.embedding, Categorical):
-        ladder = _climb(t, t.embedding, _by_importance(t, t.embedding))
-        if is_reliable(ladder.usable[0][1]):
-            return ladder
-    if (made := t._once(clusters)) is None:
-        return ladder
-    other = _climb(t, made, list(range(len(made.sizes))))
-    return other if ladder is None or is_reliable(other.usable[0][1]) else ladder
+    given, rungs = work.inputs.embedding, list[Weighting]()
+
+    def learn() -> _Route | None:
+        route, log = None, work.inputs.log
+        if isinstance(given, Categorical):
+            order = _by_importance(work, given)
+            rungs[:] = _usable(work, given, order)
+            route = _Route(False, order, len(rungs))
+            if is_reliable(rungs[0].logged, log):
+                return route
+        if (made := clusters(work)) is not None:
+            order = tuple(range(len(made.sizes)))
+            others = _usable(work, made, order)
+            if route is None or is_reliable(others[0].logged, log):
+                rungs[:], route = others, _Route(True, order, len(others))
+        return route
+
+    if (route := work.fitted.get("ladder", learn)) is None:
+        return None
+    if not rungs:
+        embedding = clusters(work) if route.clustered else given
+        assert isinstance(embedding, Categorical)
+        rungs = list(islice(work.weights.ladder(embedding, route.order), route.height))
+    if not route.clustered and route.height == len(route.order):
+        return Ladder(rungs, ())
+    return Ladder(rungs, (warning("coarse_embedding", what=describe(work, rungs[-1])),))
 
 
-def _climb(t: Terms, embedding: Categorical, order: list[int]) -> Ladder:
-    usable: list[tuple[Dimensions, Floats]] = []
-    whole = embedding is t.embedding and is_reliable(t.marginal_weight)
-    for part, weight in t._weights.ladder(embedding, order):
-        if usable and not whole and not is_reliable(weight):
-            break
-        usable.append((part, weight))
-    if embedding is t.embedding and len(usable) == len(order):
-        return Ladder(usable, ())
-    warning = (
-        f"The interval rests on weights over {describe_part(t, usable[-1][0])}, and ignores any "
-        "bias from what those leave out. More rows would allow finer weights."
-    )
-    return Ladder(usable, (warning,))
+def _usable(work: Workspace, embedding: Categorical, order: tuple[int, ...]) -> list[Weighting]:
+    log, rungs = work.inputs.log, work.weights.ladder(embedding, order)
+    whole = embedding is work.inputs.embedding and is_reliable(work.weights.marginal.logged, log)
+    return [next(rungs), *takewhile(lambda rung: whole or is_reliable(rung.logged, log), rungs)]
 
 
-def _by_importance(t: Terms, embedding: Categorical) -> list[int]:
+def _by_importance(work: Workspace, embedding: Categorical) -> tuple[int, ...]:
     """Order the dimensions by how much of the reward they explain, but never a finer one first.
 
     A dimension that splits another, as clusters do, makes that one redundant once it is in.
     """
     order = list(range(len(embedding.sizes)))
     if len(order) > 1:
-        fits = [fit for fit in t.embedding_only_model.fits if isinstance(fit, Ridge)]
+        fits = [fit for fit in work.embedding_model.fits if isinstance(fit, Ridge)]
         importance = np.sum([fit.importance for fit in fits], axis=0)
         order.sort(key=lambda k: -importance[k])
     if not isinstance(embedding, Fixed):
-        return order
-    codes = embedding.observed(t.log)[: 1 << 16]
+        return tuple(order)
+    codes = embedding.observed(work.inputs.log)[: 1 << 16]
     placed: list[int] = []
 
     def splits(fine: int, coarse: int) -> bool:
@@ -87,16 +108,19 @@ def _by_importance(t: Terms, embedding: Categorical) -> list[int]:
     for k in order:
         family = [j for j in order if j not in placed and splits(k, j)]
         placed += sorted(family, key=lambda j: len(np.unique(codes[:, j])))
-    return placed
+    return tuple(placed)
 
 
-def describe_part(t: Terms, part: Dimensions) -> str:
-    """Name a rung for the user."""
-    embedding, dimensions = part
-    if embedding is not t.embedding:
-        source = "item features" if t.action_features is not None else "softmax keys"
+def describe(work: Workspace, weighting: Weighting) -> str:
+    """Say for the user what some weights are over."""
+    embedding, dimensions = weighting.embedding, weighting.dimensions
+    if embedding is None:
+        return "the actions"
+    if dimensions is None:
+        return "the whole embedding"
+    assert isinstance(embedding, Categorical)
+    if embedding is not work.inputs.embedding:
+        source = "item features" if work.inputs.action_features is not None else "two-tower keys"
         return f"{embedding.sizes[dimensions[-1]]} clusters of the {source}"
     listed, total = ", ".join(map(str, sorted(dimensions))), len(embedding.sizes)
-    if len(dimensions) == total:
-        return "the whole embedding"
     return f"{len(dimensions)} of the {total} embedding dimensions ({listed}, counting from 0)"

@@ -1,68 +1,93 @@
 """SLOPE: of estimates from noisy to biased, take the steadiest that agrees with all before it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from mdr_bench.data.checks import Floats
-from mdr_bench.estimation.estimators.ladder import climb, describe_part
-from mdr_bench.estimation.formula import Formula
-from mdr_bench.estimation.terms import Terms
-from mdr_bench.kernels.sums import moments
+from mdr_bench.estimation.estimators.ladder import climb, describe
+from mdr_bench.estimation.evidence import Choice, Evidence
+from mdr_bench.estimation.formula import Formula, Options, Summed
+from mdr_bench.estimation.workspace import Workspace
 
-_Candidate = TypeVar("_Candidate")
 _THRESHOLDS = 12
 
 
-def slope(candidates: Iterable[_Candidate], scores: Callable[[_Candidate], Floats]) -> _Candidate:
+def slope(values: Sequence[float], widths: Sequence[float]) -> int:
     """Go by falling half-width c while |V_i − V_j| ≤ c_i + (√6 − 1) c_j for every earlier j.
 
-    `candidates` come least biased first. One that is no steadier than an earlier one has nothing
-    to offer, and is passed over.
+    The candidates come least biased first. One that is no steadier than an earlier one has nothing
+    to offer, and is passed over. Return the place of the last that is accepted.
     """
-    accepted: list[tuple[float, float, _Candidate]] = []
-    for candidate in candidates:
-        value, deviation, _ = moments(own := scores(candidate))
-        width = 1.96 * deviation / math.sqrt(len(own))
-        if accepted and width >= accepted[-1][0]:
+    accepted = [0]
+    for i in range(1, len(values)):
+        if not widths[i] < widths[accepted[-1]]:
             continue
-        if any(abs(value - v) > width + (math.sqrt(6) - 1) * c for c, v, _ in accepted):
+        slack = math.sqrt(6) - 1
+        if any(abs(values[i] - values[j]) > widths[i] + slack * widths[j] for j in accepted):
             break
-        accepted.append((width, value, candidate))
-    return accepted[-1][2]
+        accepted.append(i)
+    return accepted[-1]
 
 
-def tune_threshold(formula: Callable[[float], Formula], weights: Floats, power: int) -> Formula:
-    """Choose λ among the weights' own scales, each raised to `power`, and infinity."""
-    scales = positive = weights[weights > 0]
-    if len(positive):
-        scales = np.geomspace(np.median(positive), positive.max(), _THRESHOLDS)
-    with np.errstate(over="ignore"):
-        thresholds = sorted({math.inf, *map(float, np.power(scales, power))}, reverse=True)
-    best = slope(thresholds, lambda threshold: formula(threshold).scores)
-    return replace(formula(best), choice=f"SLOPE chose λ = {best:.4g}.")
+def _select(evidence: Evidence, candidates: Sequence[Summed]) -> Summed:
+    totals, scores = evidence.totals, [evidence.part(each).scores for each in candidates]
+    z = 1.96 * math.sqrt(1 - 1 / totals.n_rows)
+    widths = [z * totals.stderr(each) for each in scores]
+    return candidates[slope([totals.mean(each) for each in scores], widths)]
 
 
-def tune_dimensions(t: Terms, formula: Formula) -> Formula:
+def tune_threshold(
+    work: Workspace,
+    formula: Formula,
+    shrink: Callable[[float], Floats],
+    power: int,
+    threshold: float | None,
+) -> Formula | Options:
+    """Use `threshold`, or choose λ among the weights' own scales to `power`, and infinity."""
+    if threshold is not None:
+        return replace(formula, shrunk=shrink(threshold))
+
+    def learn() -> list[float]:
+        scales = positive = (weights := work.weights.action.logged)[weights > 0]
+        if len(positive):
+            scales = np.geomspace(np.median(positive), positive.max(), _THRESHOLDS)
+        with np.errstate(over="ignore"):
+            return sorted({math.inf, *map(float, np.power(scales, power))}, reverse=True)
+
+    def choose(evidence: Evidence, candidates: Sequence[Summed]) -> Choice:
+        best = _select(evidence, candidates)
+        return Choice(evidence.part(best), best, best.formula.choice)
+
+    formulas = [
+        replace(formula, shrunk=shrink(limit), choice=f"SLOPE chose λ = {limit:.4g}.")
+        for limit in work.fitted.get(("thresholds", power), learn)
+    ]
+    return Options(formulas, choose)
+
+
+def tune_dimensions(work: Workspace, formula: Formula) -> Options:
     """Weight `formula` over the embedding dimensions that SLOPE keeps, the most telling first.
 
     The interval is that of the most dimensions whose weights can be trusted, so it does not depend
     on the choice being right.
     """
-    if (ladder := t._once(climb)) is None:
+    if (ladder := work.once(climb)) is None:
         raise ValueError(
             "this needs an embedding of categories, or action_features or a Softmax policy to "
             "cluster"
         )
-    rungs = [replace(formula, weight=weight, part=part) for part, weight in ladder.usable]
-    chosen, widest = slope(reversed(rungs), lambda rung: rung.scores), rungs[-1]
-    assert chosen.part is not None
-    return replace(
-        widest,
-        shift=moments(chosen.scores).mean - moments(widest.scores).mean,
-        choice=f"SLOPE chose {describe_part(t, chosen.part)}.",
-        warnings=ladder.warnings,
-    )
+
+    def choose(evidence: Evidence, rungs: Sequence[Summed]) -> Choice:
+        chosen, widest = _select(evidence, rungs[::-1]), evidence.part(rungs[-1])
+        shift = evidence.totals.mean(evidence.part(chosen).scores - widest.scores)
+        return Choice(replace(widest, shift=shift), rungs[-1], chosen.formula.choice)
+
+    formula = replace(formula, warnings=ladder.warnings)
+    formulas = [
+        replace(formula, weighting=rung, choice=f"SLOPE chose {describe(work, rung)}.")
+        for rung in ladder.rungs
+    ]
+    return Options(formulas, choose)

@@ -1,3 +1,3 @@
-"""Reward models, always fitted on other rows than those they score."""
+"""Reward models: fitted on some rows, and able to predict any others."""
 
-MODELS = ("ridge", "forest", "boosting")
+MODELS = ("ridge", "calibrated", "forest", "boosting")

@@ -1,9 +1,7 @@
-"""Any scikit-learn model as q̂.
+"""Any scikit-learn model, or anything with `fit` and `predict`, as q̂."""
 
-Expectations over actions and embeddings are means over a few draws. They are unbiased, and their
-cost does not depend on the number of actions.
-"""
-
+import math
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,40 +9,61 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.utils.validation import has_fit_parameter
 
 from mdr_bench.data.checks import Floats, Ints
-from mdr_bench.data.embedding import Fixed
 from mdr_bench.data.policy import Policy
-from mdr_bench.estimation.inputs import subsample
-from mdr_bench.estimation.models.items import TRAINING_CELLS, Average, Items, Learner
+from mdr_bench.estimation.folds import resample
+from mdr_bench.estimation.models.fit import DRAWS, Average, Batch, Learner, Pointwise, Training
+from mdr_bench.estimation.models.view import View, context_of
 from mdr_bench.kernels.threads import checkpoint, serial_libraries
 
-_DRAWS = 4
 #: A dimension with more categories gets indicators for the commonest, and their mean reward.
 _INDICATORS, _COMMONEST = 128, 32
 _MOST_CLASSES = 32
+#: Gives the centre and the unit in which a model is to see some outcomes.
+_Ruler = Callable[[Floats], tuple[float, float]]
 
 
-def learner(model: Any) -> Learner:
+def _as_given(outcome: Floats) -> tuple[float, float]:
+    return 0.0, 1.0
+
+
+def _near_one(outcome: Floats) -> tuple[float, float]:
+    """A power of two changes no bit of a tree, but keeps tiny rewards from passing for equal."""
+    return 0.0, 2.0 ** math.frexp(float(np.abs(outcome).max()))[1]
+
+
+def _standard(outcome: Floats) -> tuple[float, float]:
+    """Boosting stops at a fixed gain, which must not depend on the rewards' units."""
+    extent = float(np.ptp(outcome)) or 1.0
+    return float(outcome.mean()), float((outcome / extent).std()) * extent or 1.0
+
+
+def learner(model: Any, view: View) -> Learner:
     """Return the learner for ``"forest"``, ``"boosting"`` or an unfitted estimator."""
+    ruler: _Ruler = _as_given
     if model == "forest":
-        model = RandomForestRegressor(n_estimators=10, max_samples=0.8)
+        model, ruler = RandomForestRegressor(n_estimators=10, max_samples=0.8), _near_one
     elif model == "boosting":
-        model = HistGradientBoostingRegressor(max_iter=200, early_stopping=True)
-    return partial(BlackBox, model)
+        model, ruler = HistGradientBoostingRegressor(max_iter=200, early_stopping=True), _standard
+    return partial(BlackBox, model, ruler, view)
 
 
-def classifies(learner: Learner) -> bool:
-    """Whether a learner needs a few distinct outcomes, and so cannot be fitted to residuals."""
-    return isinstance(learner, partial) and bool(is_classifier(learner.args[0]))
-
-
-def residual_trees() -> Learner:
+def residual_trees(view: View) -> Learner:
     """Return a learner that gives up quickly where there is little left to learn."""
     trees = HistGradientBoostingRegressor(
         learning_rate=0.2, max_leaf_nodes=15, max_bins=63, early_stopping=True, n_iter_no_change=5
     )
-    return partial(BlackBox, trees)
+    return partial(BlackBox, trees, _standard, view)
+
+
+def classifies(model: Any) -> bool:
+    """Whether a model needs a few distinct outcomes."""
+    try:
+        return bool(is_classifier(model))
+    except AttributeError:
+        return hasattr(model, "predict_proba")
 
 
 class _Encoder:
@@ -78,25 +97,28 @@ def _shrunken_means(size: int, codes: Ints, outcome: Floats, prior: float) -> Fl
     return means
 
 
-class BlackBox:
-    """A copy of a scikit-learn estimator, fitted on [context, categories, item features]."""
+class BlackBox(Pointwise):
+    """A copy of an estimator, fitted on [context, categories, item features]."""
 
-    def __init__(
-        self, model: Any, items: Items, rows: Ints, outcome: Floats, rng: np.random.Generator
-    ) -> None:
-        sizes = [embedding.sizes[k] for embedding, k, _ in items.dimensions]
-        cells = items.context(rows[:0]).shape[1] + items.features_of(rows[:0]).shape[1]
-        cells += sum(size if size <= _INDICATORS else _COMMONEST + 1 for size in sizes)
-        kept = subsample(np.arange(len(rows)), TRAINING_CELLS // cells, rng)
-        rows, outcome, self.items = rows[kept], outcome[kept], items
+    def __init__(self, model: Any, ruler: _Ruler, view: View, training: Training) -> None:
+        cells, rng = context_of(training.log).shape[1] + view.n_features, training.rng()
+        cells += sum(size if size <= _INDICATORS else _COMMONEST + 1 for size in view.sizes)
+        training, options = training.within(cells, rng), {}
+        if (weight := training.log.weight) is not None:
+            if has_fit_parameter(model, "sample_weight"):
+                options["sample_weight"] = weight / weight.mean()
+            else:
+                training = training.take(resample(training.log, np.arange(len(weight)), rng))
+        self.view, (self.centre, self.unit) = view, ruler(training.outcome)
+        log, outcome = training.log, (training.outcome - self.centre) / self.unit
         self.encoders = [
-            _Encoder(size, codes[rows], outcome, rng)
-            for size, (_, _, codes) in zip(sizes, items.dimensions, strict=True)
+            _Encoder(size, codes, outcome, rng)
+            for size, codes in zip(view.sizes, view.logged(log), strict=True)
         ]
         columns = [vars(encoder).pop("training") for encoder in self.encoders]
         self.model, self.classes = _fresh(model, outcome, rng), None
         labels: Floats | Ints = outcome
-        if is_classifier(self.model):
+        if classifies(self.model):
             self.classes, labels = np.unique(outcome, return_inverse=True)
             if len(self.classes) > _MOST_CLASSES:
                 raise ValueError(
@@ -104,16 +126,17 @@ class BlackBox:
                     "use a regressor"
                 )
         with serial_libraries():
-            self.model.fit(self._matrix(rows, items.log.action[rows], columns), labels)
+            self.model.fit(self._matrix(context_of(log), log.action, columns), labels, **options)
 
-    def _matrix(self, rows: Ints, actions: Ints, columns: list[Floats]) -> Floats:
-        parts = [self.items.context(rows), *columns, self.items.features_of(actions)]
+    def _matrix(self, context: Floats, actions: Ints, columns: list[Floats]) -> Floats:
+        parts = [context, *columns, self.view.features_of(actions)]
         return np.concatenate(parts, axis=1, dtype=np.float64)
 
-    def _predict(self, rows: Ints, actions: Ints, codes: list[Ints]) -> Floats:
+    def predict(self, batch: Batch, actions: Ints, codes: list[Ints]) -> Floats:
         checkpoint()
         columns = [encode(some) for encode, some in zip(self.encoders, codes, strict=True)]
-        matrix = self._matrix(rows, actions, columns)
+        context = np.repeat(context_of(batch.log), actions.shape[1], axis=0)
+        matrix = self._matrix(context, actions.ravel(), columns)
         with serial_libraries():
             if self.classes is None:
                 predictions = self.model.predict(matrix)
@@ -121,28 +144,11 @@ class BlackBox:
                 predictions = self.model.predict_proba(matrix) @ self.classes
             else:
                 predictions = self.classes[self.model.predict(matrix)]
-        return np.asarray(predictions, np.float64).reshape(len(rows))
-
-    def _mean_over_draws(self, rows: Ints, actions: Ints, rng: np.random.Generator) -> Floats:
-        """Average over the columns of `actions`, drawing an embedding for each."""
-        flat = actions.ravel()
-        codes = [row for e, _ in self.items.embeddings for row in e.draw(flat, rng).T]
-        predictions = self._predict(np.repeat(rows, actions.shape[1]), flat, codes)
-        means: Floats = predictions.reshape(actions.shape).mean(axis=1)
-        return means
-
-    def at_embedding(self, rows: Ints) -> Floats:
-        codes = [logged[rows] for _, _, logged in self.items.dimensions]
-        return self._predict(rows, self.items.log.action[rows], codes)
-
-    def at_action(self, rows: Ints, rng: np.random.Generator) -> Floats:
-        certain = all(isinstance(embedding, Fixed) for embedding, _ in self.items.embeddings)
-        actions = np.repeat(self.items.log.action[rows, None], 1 if certain else _DRAWS, axis=1)
-        return self._mean_over_draws(rows, actions, rng)
+        return np.asarray(predictions, np.float64).reshape(actions.shape) * self.unit + self.centre
 
     def average(self, policy: Policy) -> Average:
-        def mean(rows: Ints, own: Ints, rng: np.random.Generator) -> Floats:
-            return self._mean_over_draws(rows, policy.take(own).draw(len(own), _DRAWS, rng), rng)
+        def mean(batch: Batch, own: Ints, rng: np.random.Generator) -> Floats:
+            return self.at_actions(batch, policy.take(own).draw(len(own), DRAWS, rng), rng)
 
         return mean
 
@@ -151,11 +157,33 @@ def _fresh(model: Any, outcome: Floats, rng: np.random.Generator) -> Any:
     """Return an unfitted, seeded copy; a constant where the rewards leave nothing to learn."""
     if np.ptp(outcome) == 0:
         return DummyRegressor()
-    model = clone(model)
-    unseeded = [
-        name
-        for name, value in sorted(model.get_params().items())
-        if name.rpartition("__")[2] == "random_state" and value is None
-    ]
-    model.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
-    return model
+    fresh = clone(model, safe=False)
+    # A frozen estimator is its own clone, and is not ours to change.
+    if fresh is not model:
+        _seed(fresh, rng, set())
+    return fresh
+
+
+def _seed(thing: Any, rng: np.random.Generator, done: set[int]) -> None:
+    """Set every `random_state` that is None: of nested estimators, splitters and search grids."""
+    if id(thing) in done or isinstance(thing, type):
+        return
+    done.add(id(thing))
+    parts: Iterable[Any] = ()
+    if isinstance(thing, Mapping | list | tuple):
+        parts = thing.values() if isinstance(thing, Mapping) else thing
+    elif hasattr(thing, "get_params"):
+        settings = dict(sorted(thing.get_params().items()))
+        unseeded = [
+            name
+            for name, value in settings.items()
+            if name.rpartition("__")[2] == "random_state" and value is None
+        ]
+        if unseeded:
+            thing.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
+        parts = list(thing.get_params(deep=False).values())
+    elif getattr(thing, "random_state", 0) is None and getattr(thing, "shuffle", True):
+        thing.random_state = int(rng.integers(2**31))
+    for part in parts:
+        if part is None or not hasattr(part, "fit") or clone(part, safe=False) is not part:
+            _seed(part, rng, done)

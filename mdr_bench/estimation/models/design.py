@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdr_bench.data.checks import Floats, Ints
-from mdr_bench.estimation.models.items import Items
+from mdr_bench.data.log import Log
+from mdr_bench.estimation.models.view import View, context_of
 from mdr_bench.kernels import bilinear
 from mdr_bench.kernels.simd import NARROW
 from mdr_bench.kernels.sweep import aligned_zeros
@@ -44,16 +45,16 @@ class Columns:
     maps to one past the last column, whose coefficients are zero.
     """
 
-    def __init__(self, items: Items, rows: Ints) -> None:
-        self.items = items
-        self.scale_context = Scaler(items.context(rows))
-        self.scale_features = Scaler(items.features_of(items.log.action[rows]))
+    def __init__(self, view: View, log: Log) -> None:
+        self.view = view
+        self.scale_context = Scaler(context_of(log))
+        self.scale_features = Scaler(view.features_of(log.action))
         self.width = 1 + len(self.scale_context.centre)
         self.padded = self.width + -self.width % NARROW
         self.n_dense = 1 + len(self.scale_features.centre)
         #: For each dimension, the column of each category.
-        self.maps = [np.full(e.sizes[k], -1, np.int32) for e, k, _ in items.dimensions]
-        counts = [np.bincount(codes[rows]) for _, _, codes in items.dimensions]
+        self.maps = [np.full(size, -1, np.int32) for size in view.sizes]
+        counts = [np.bincount(codes) for codes in view.logged(log)]
         enough = max(_ROWS_TO_CROSS, self.width // 2) if self.width > 1 else np.inf
         # Source 0 is the constant, 1 the features, and 2 + k dimension k.
         sources = [np.minimum(np.arange(self.n_dense), 1)]
@@ -67,9 +68,9 @@ class Columns:
         for columns in self.maps:
             columns[columns < 0] = len(self.sources)
 
-    def left(self, rows: Ints) -> Floats:
+    def left(self, log: Log) -> Floats:
         """Return [1, scaled context]."""
-        return np.column_stack([np.ones(len(rows)), self.scale_context(self.items.context(rows))])
+        return np.column_stack([np.ones(len(log)), self.scale_context(context_of(log))])
 
     def split(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """View a vector of coefficients as those of the crossed columns and of the rest."""
@@ -88,24 +89,22 @@ class Columns:
         effects[: self.n_crossed], effects[self.n_crossed : -1, 0] = crossed[:, : self.width], plain
         return effects
 
-    def add_logged(self, psi: Floats, effects: Floats, rows: Ints) -> Floats:
-        """Return `psi` plus the effects of the categories logged in `rows`."""
-        for (_, _, codes), columns in zip(self.items.dimensions, self.maps, strict=True):
-            psi = psi + effects.take(columns[codes[rows]], axis=0)
+    def add_categories(self, psi: Floats, effects: Floats, codes: list[Ints]) -> Floats:
+        """Return `psi` plus the effects of some categories of each dimension."""
+        for some, columns in zip(codes, self.maps, strict=True):
+            psi = psi + effects.take(columns[some], axis=0)
         return psi
 
-    def design(self, context_rows: Ints, item_rows: Ints) -> "Design":
+    def design(self, contexts: Log, items: Log) -> "Design":
         """Cross the context of some training rows with the items of the same, or other, ones."""
-        n_rows, dimensions = len(context_rows), self.items.dimensions
-        left = aligned_zeros(n_rows, self.padded)
-        left[:, : self.width] = self.left(context_rows)
-        index = np.empty((n_rows, self.n_dense + len(dimensions)), np.int32)
+        left = aligned_zeros(len(items), self.padded)
+        left[:, : self.width] = self.left(contexts)
+        index = np.empty((len(items), self.n_dense + len(self.maps)), np.int32)
         index[:, : self.n_dense] = np.arange(self.n_dense)
-        for k, (_, _, codes) in enumerate(dimensions):
-            index[:, self.n_dense + k] = self.maps[k][codes[item_rows]]
+        for k, codes in enumerate(self.view.logged(items)):
+            index[:, self.n_dense + k] = self.maps[k][codes]
         value = np.ones(index.shape)
-        features = self.items.features_of(self.items.log.action[item_rows])
-        value[:, 1 : self.n_dense] = self.scale_features(features)
+        value[:, 1 : self.n_dense] = self.scale_features(self.view.features_of(items.action))
         return Design(self, left, index, value)
 
 

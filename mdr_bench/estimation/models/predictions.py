@@ -29,7 +29,8 @@ class Predictions:
     Predictions(2 rows: baseline, at_embedding)
     """
 
-    _terms: dict[str, checks.Floats]
+    #: The terms that were given, by name.
+    given: dict[str, checks.Floats]
 
     def __init__(
         self,
@@ -42,12 +43,12 @@ class Predictions:
             if value is not None:
                 terms[name] = checks.vector(name, value)
                 checks.same_length(name, len(terms[name]), len(terms["baseline"]), "baseline")
-        object.__setattr__(self, "_terms", terms)
+        object.__setattr__(self, "given", terms)
 
     def _term(self, name: str) -> checks.Floats:
-        if name not in self._terms:
+        if name not in self.given:
             raise ValueError(f"model: these Predictions have no {name}")
-        return self._terms[name]
+        return self.given[name]
 
     @property
     def baseline(self) -> checks.Floats:
@@ -65,4 +66,4 @@ class Predictions:
         return self._term("at_embedding")
 
     def __repr__(self) -> str:
-        return f"Predictions({len(self.baseline)} rows: {', '.join(self._terms)})"
+        return f"Predictions({len(self.baseline)} rows: {', '.join(self.given)})"

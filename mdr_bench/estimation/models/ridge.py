@@ -8,64 +8,72 @@ import numpy as np
 
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.policy import Policy
-from mdr_bench.estimation.inputs import subsample
 from mdr_bench.estimation.models.design import Columns, Design
-from mdr_bench.estimation.models.items import TRAINING_CELLS, Average, Items
+from mdr_bench.estimation.models.fit import Average, Batch, Pointwise, Training
+from mdr_bench.estimation.models.view import View, context_of
 
 _ROUNDS, _STEPS_A_ROUND, _FINAL_STEPS, _TOLERANCE = 7, 4, 40, 1e-5
 #: Degrees of freedom, for each row, that may be spent on less bias: this share more variance.
 _SPARE_FREEDOM = 0.05
 
 
-class Ridge:
+class Ridge(Pointwise):
     """A fitted ridge model."""
 
-    def __init__(self, items: Items, rows: Ints, outcome: Floats, rng: np.random.Generator) -> None:
-        cells = 8 + items.context(rows[:0]).shape[1] + items.features_of(rows[:0]).shape[1]
-        kept = subsample(
-            np.arange(len(rows)), TRAINING_CELLS // (cells + len(items.dimensions)), rng
-        )
-        rows, outcome = rows[kept], outcome[kept]
-        self.items, self.columns = items, Columns(items, rows)
-        design, mean = self.columns.design(rows, rows), outcome.mean()
+    def __init__(self, view: View, training: Training) -> None:
+        cells = 8 + context_of(training.log).shape[1] + view.n_features + len(view.sizes)
+        training = training.within(cells, training.rng())
+        log, outcome = training.log, training.outcome
+        self.view, self.columns = view, Columns(view, log)
+        design, mean = self.columns.design(log, log), np.average(outcome, weights=log.weight)
         unit = np.abs(outcome - mean).max() or 1.0
+        outcome = (outcome - mean) / unit
+        if log.weight is not None:
+            root = np.sqrt(log.weight / log.weight.mean())
+            design.value[:] *= root[:, None]
+            outcome = outcome * root
         norms = design.squared_norms()
-        coefficients = _fit(design, norms, (outcome - mean) / unit)
+        coefficients = _fit(design, norms, outcome)
         explained = np.bincount(self.columns.groups() // 2, norms * coefficients**2)
         #: For each dimension, the sum of squares that it explains, in an arbitrary unit.
-        self.importance = np.append(explained, np.zeros(len(items.dimensions) + 2))[2:]
+        self.importance = np.append(explained, np.zeros(len(view.sizes) + 2))[2:]
         self.effects = self.columns.effects(coefficients * unit)
         self.effects[0, 0] += mean
 
     def _dense_part(self, actions: Ints | slice) -> Floats:
-        if self.items.features is None:
+        if self.view.features is None:
             return self.effects[:1]
-        features = self.columns.scale_features(self.items.features[actions])
+        features = self.columns.scale_features(self.view.features[actions])
         part: Floats = self.effects[0] + features @ self.effects[1 : self.columns.n_dense]
         return part
 
     def by_action(self, actions: Ints | slice) -> Floats:
         """Return E[ψ(a,e) | a]."""
-        psi = self._dense_part(actions)
-        for (embedding, k, _), rows in zip(self.items.dimensions, self.columns.maps, strict=True):
-            part = embedding.mean(k, rows, self.effects, actions)
-            psi = np.add(part, psi, out=part)
+        psi, embedding = self._dense_part(actions), self.view.embedding
+        if embedding is not None:
+            for k, rows in zip(self.view.dimensions, self.columns.maps, strict=True):
+                part = embedding.mean(k, rows, self.effects, actions)
+                psi = np.add(part, psi, out=part)
         return psi
 
-    def _contract(self, rows: Ints, psi: Floats) -> Floats:
-        predictions: Floats = np.einsum("ik,ik->i", self.columns.left(rows), psi)
+    def _contract(self, batch: Batch, psi: Floats) -> Floats:
+        """Multiply each row's context by its own few ψ, or by the one that all rows share."""
+        left = self.columns.left(batch.log)
+        psi = psi.reshape(min(len(psi), len(left)), -1, left.shape[1])
+        predictions: Floats = np.einsum("ik,ijk->ij", left, psi)
         return predictions
 
-    def at_embedding(self, rows: Ints) -> Floats:
-        psi = self._dense_part(self.items.log.action[rows])
-        return self._contract(rows, self.columns.add_logged(psi, self.effects, rows))
+    def predict(self, batch: Batch, actions: Ints, codes: list[Ints]) -> Floats:
+        psi = self.columns.add_categories(self._dense_part(actions.ravel()), self.effects, codes)
+        return np.broadcast_to(self._contract(batch, psi), actions.shape)
 
-    def at_action(self, rows: Ints, rng: np.random.Generator) -> Floats:
-        return self._contract(rows, self.by_action(self.items.log.action[rows]))
+    def at_actions(self, batch: Batch, actions: Ints, rng: np.random.Generator) -> Floats:
+        means: Floats = self._contract(batch, self.by_action(actions.ravel())).mean(axis=1)
+        return means
 
     def average(self, policy: Policy) -> Average:
         expect = policy.expectation(self.by_action)
-        return lambda rows, own, rng: self._contract(rows, expect(own))
+        return lambda batch, own, rng: self._contract(batch, expect(own))[:, 0]
 
 
 def _fit(design: Design, norms: Floats, outcome: Floats) -> Floats:

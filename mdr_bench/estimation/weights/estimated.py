@@ -10,75 +10,117 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 from mdr_bench.data.checks import Floats, Ints
-from mdr_bench.data.embedding import Categorical, Fixed, GivenLikelihood
+from mdr_bench.data.embedding import Categorical, Embedding, GivenLikelihood
 from mdr_bench.data.likelihoods import Likelihoods, distinct_rows
+from mdr_bench.data.log import Log
 from mdr_bench.data.softmax import Softmax
-from mdr_bench.estimation.inputs import Inputs, subsample
+from mdr_bench.estimation.folds import resample, scramble, subsample
+from mdr_bench.estimation.inputs import Inputs
 from mdr_bench.estimation.models.design import Columns, Design
-from mdr_bench.estimation.models.items import Items, identities
-from mdr_bench.kernels.threads import blocks, for_each
+from mdr_bench.estimation.models.view import View, identity
+from mdr_bench.kernels.threads import for_each
 
 _TRAINING_ROWS, _RIVALS, _NORMALISER_ROWS = 10_000, 7, 512
 _PENALTIES = (1e4, 1e3, 1e2, 1e1, 1.0)
+#: The shares of a cell's frequency that may come from taking its dimensions as independent.
+_SHARES = (1.0, 0.99, 0.9, 0.7, 0.5, 0.3, 0.1, 0.01, 0.001)
 
 
-def log_density(inputs: Inputs, part: tuple[Categorical, list[int]] | None) -> Floats:
-    """Return the cross-fitted log p(e_i | x_i, π_b), of the whole embedding or of a part."""
-    if part is None and isinstance(inputs.embedding, GivenLikelihood):
-        return _through_actions(inputs, inputs.embedding.table)
-    embedding = inputs.embedding if part is None else part[0]
-    assert isinstance(embedding, Categorical)
-    codes = embedding.observed(inputs.log)[:, slice(None) if part is None else part[1]]
-    cells = distinct_rows(list(codes.T))[1]
-    # As far as this model goes, each row is an action with fixed categories.
-    seen = Fixed(codes)
-    items, out = Items(inputs.log, ((seen, seen.codes.T),), None), np.empty(len(codes))
-
-    def fold(number: int) -> None:
-        training, held_out = inputs.folds[number]
-        out[held_out] = _log_frequency(seen.codes, cells, training, held_out)
-        rng = inputs.rng("density", number)
-        if tilt := _Tilt.fit(items, training, rng):
-            keys = tilt.normaliser(training, cells, rng)
-            for block in blocks(len(held_out), 1 << 16):
-                rows = held_out[block]
-                queries = tilt.columns.left(rows)
-                out[rows] += np.sum(queries * tilt.keys(rows), axis=1)
-                out[rows] -= Softmax(queries, keys).log_normaliser()
-
-    for_each(fold, range(len(inputs.folds)))
-    return out
+def fit_density(
+    inputs: Inputs, embedding: Embedding | None, dimensions: tuple[int, ...] | None
+) -> "list[OverCategories | OverActions]":
+    """Fit each fold's model, of a whole embedding or of some of its dimensions."""
+    folds = range(len(inputs.folds))
+    if not isinstance(embedding, Categorical):
+        return for_each(lambda fold: OverActions(inputs, fold), folds)
+    view = View(embedding, dimensions)
+    cells = distinct_rows(view.logged(inputs.log))[1]
+    return for_each(lambda fold: OverCategories(inputs, fold, view, cells), folds)
 
 
-def _log_frequency(codes: Ints, cells: Ints, training: Ints, held_out: Ints) -> Floats:
-    """Shrink each cell's count towards independent dimensions, as far as leave-one-out favours.
+class OverCategories:
+    """The model of one fold."""
 
-    A held-out row counts itself too. That makes 1 / frequency, which is what a weight needs, nearly
-    unbiased, and keeps it finite for an embedding that the training rows lack.
-    """
-    size, everyone = len(training), len(cells)
-    own = np.isin(np.arange(everyone), held_out, kind="table")
+    def __init__(self, inputs: Inputs, fold: int, view: View, cells: Ints) -> None:
+        rng = inputs.rng("density", fold)
+        rows = resample(inputs.log, inputs.training_rows(fold), rng)
+        self.view, self.frequency = view, _Frequency(view.logged(inputs.log.take(rows)))
+        self.tilt = _Tilt.fit(view, inputs.log, rows, rng)
+        self.keys = self.tilt.normaliser(inputs.log, rows, cells, rng) if self.tilt else None
 
-    def counts(labels: Ints) -> Floats:
-        found = np.bincount(labels[training], minlength=labels.max() + 1)[labels]
-        return np.asarray(found + own, np.float64)
+    def log_density(self, inputs: Inputs, rows: Ints) -> Floats:
+        """Return log p(e_i | x_i, π_b) of rows that it has not seen."""
+        log = inputs.log.take(rows)
+        density = self.frequency.log_of(self.view.logged(log))
+        if self.tilt is not None and self.keys is not None:
+            queries = self.tilt.columns.left(log)
+            density += np.sum(queries * self.tilt.keys(log), axis=1)
+            density -= Softmax(queries, self.keys).log_normaliser()
+        return density
 
-    joint, apart = counts(cells), np.zeros(everyone)
-    for column in codes:
-        apart += np.log(counts(column) / size)
-    some = training[:: max(1, size // _TRAINING_ROWS)]
-    # Left out, a training row takes its own count with it; half is left, to keep the log finite.
-    others = sum(np.log((counts(column)[some] - 0.5) / size) for column in codes)
 
-    def smoothed(count: Floats, independent: Floats, share: float) -> Floats:
+class OverActions:
+    """A model of the behavior policy itself, for an embedding that has no categories."""
+
+    def __init__(self, inputs: Inputs, fold: int) -> None:
+        rng, n_actions = inputs.rng("density", fold), inputs.target.n_actions
+        rows = resample(inputs.log, inputs.training_rows(fold), rng)
+        self.keys = np.log(np.bincount(inputs.log.action[rows], minlength=n_actions) + 0.5)[:, None]
+        self.tilt = _Tilt.fit(View(identity(n_actions)), inputs.log, rows, rng)
+        if self.tilt:
+            self.keys = np.hstack([self.keys, self.tilt.effects[self.tilt.columns.maps[0]]])
+
+    def log_density(self, inputs: Inputs, rows: Ints) -> Floats:
+        """Return log p(e_i | x_i, π_b) of rows that it has not seen."""
+        assert isinstance(inputs.embedding, GivenLikelihood)
+        queries = np.ones((len(rows), 1))
+        if self.tilt:
+            queries = np.hstack([queries, self.tilt.columns.left(inputs.log.take(rows))])
+        likelihoods = Likelihoods(inputs.embedding.table, rows[:, None])
+        return np.log(Softmax(queries, self.keys).marginals(likelihoods)[:, 0])
+
+
+class _Frequency:
+    """Each cell's count, shrunk towards independent dimensions as far as leave-one-out favours."""
+
+    def __init__(self, codes: list[Ints]) -> None:
+        self.size = len(codes[0])
+        self.tables = [np.unique(keys, return_counts=True) for keys in (_cells(codes), *codes)]
+        joint, *apart = self._counts([c[:: max(1, self.size // _TRAINING_ROWS)] for c in codes])
+        # Left out, a row takes its own count with it; half is left, to keep the logarithm finite.
+        left_out = joint - 1, [count - 0.5 for count in apart]
+        self.share = max(_SHARES, key=lambda share: self._smoothed(*left_out, share).sum())
+
+    def log_of(self, codes: list[Ints]) -> Floats:
+        """A new row counts itself too.
+
+        That makes 1 / frequency, which is what a weight needs, nearly unbiased, and keeps it finite
+        for an embedding that the training rows lack.
+        """
+        joint, *apart = (count + 1 for count in self._counts(codes))
+        return self._smoothed(joint, apart, self.share)
+
+    def _counts(self, codes: list[Ints]) -> list[Floats]:
+        found = []
+        for (seen, counts), keys in zip(self.tables, (_cells(codes), *codes), strict=True):
+            places = np.searchsorted(seen[:-1], keys)
+            found.append(np.where(seen[places] == keys, counts[places], 0.0))
+        return found
+
+    def _smoothed(self, joint: Floats, apart: list[Floats], share: float) -> Floats:
+        independent = sum(np.log(count / self.size) for count in apart)
         with np.errstate(divide="ignore"):
-            parts = np.log((1 - share) * count / size), np.log(share) + independent
+            parts = np.log((1 - share) * joint / self.size), np.log(share) + independent
         mixed: Floats = np.logaddexp(*parts)
         return mixed
 
-    shares = (1.0, 0.99, 0.9, 0.7, 0.5, 0.3, 0.1, 0.01, 0.001)
-    best = max(shares, key=lambda share: smoothed(joint[some] - 1, np.asarray(others), share).sum())
-    return smoothed(joint[held_out], apart[held_out], best)
+
+def _cells(codes: list[Ints]) -> Ints:
+    """Name each combination of categories by a 64-bit hash, which any later row can repeat."""
+    keys = np.zeros(len(codes[0]), np.int64)
+    for column in codes:
+        keys = scramble(keys) ^ column
+    return keys
 
 
 class _Tilt:
@@ -88,16 +130,16 @@ class _Tilt:
         self.columns, self.effects = columns, columns.effects(coefficients)
 
     @classmethod
-    def fit(cls, items: Items, rows: Ints, rng: np.random.Generator) -> "_Tilt | None":
+    def fit(cls, view: View, log: Log, rows: Ints, rng: np.random.Generator) -> "_Tilt | None":
         """Lower the penalty while that helps on a fifth of the rows; None if no tilt does."""
-        if items.log.context is None or len(rows) < 50:
+        if log.context is None or len(rows) < 50:
             return None
         rows = rng.permutation(subsample(rows, _TRAINING_ROWS, rng))
-        columns, edge = Columns(items, rows), len(rows) // 5
+        columns, edge = Columns(view, log.take(rows)), len(rows) // 5
 
         def contest(own: Ints) -> Design:
             entrants = np.column_stack([own, rng.choice(rows, (len(own), _RIVALS))])
-            return columns.design(np.repeat(own, 1 + _RIVALS), entrants.ravel())
+            return columns.design(log.take(np.repeat(own, 1 + _RIVALS)), log.take(entrants.ravel()))
 
         check, training = contest(rows[:edge]), contest(rows[edge:])
         coefficients = np.zeros(len(columns.groups()))
@@ -112,11 +154,12 @@ class _Tilt:
             lowest, best = loss, cls(columns, coefficients)
         return best
 
-    def keys(self, rows: Ints) -> Floats:
-        """Return ψ of the embeddings logged in `rows`."""
-        return self.columns.add_logged(np.zeros((1, self.columns.width)), self.effects, rows)
+    def keys(self, log: Log) -> Floats:
+        """Return ψ of the logged embeddings."""
+        start = np.zeros((1, self.columns.width))
+        return self.columns.add_categories(start, self.effects, self.columns.view.logged(log))
 
-    def normaliser(self, rows: Ints, cells: Ints, rng: np.random.Generator) -> Floats:
+    def normaliser(self, log: Log, rows: Ints, cells: Ints, rng: np.random.Generator) -> Floats:
         """Return keys over which the sum of exp([1, x]·key) is Z(x).
 
         They are the distinct embeddings with their frequencies; if there are too many, those of a
@@ -127,7 +170,7 @@ class _Tilt:
             places = (np.arange(_NORMALISER_ROWS) + rng.random()) * len(rows) / _NORMALISER_ROWS
             rows = rows[places.astype(np.int64)]
         _, first, counts = np.unique(cells[rows], return_index=True, return_counts=True)
-        keys = self.keys(rows[first])
+        keys = self.keys(log.take(rows[first]))
         keys[:, 0] += np.log(counts / len(rows))
         return keys
 
@@ -139,18 +182,3 @@ def _loss(coefficients: Floats, design: Design, penalty: float) -> tuple[float, 
     errors[:, 0] -= 1
     gradient = design.transposed_times(errors.ravel()) + penalty * coefficients
     return penalty / 2 * (coefficients @ coefficients) - log_chances[:, 0].sum(), gradient
-
-
-def _through_actions(inputs: Inputs, likelihood: Floats) -> Floats:
-    """Fit the behavior policy itself, as an embedding known by its likelihood has no categories."""
-    log, n_actions = inputs.log, likelihood.shape[1]
-    items, out = Items(log, (identities(inputs),), None), np.empty(len(log))
-    for number, (training, held_out) in enumerate(inputs.folds):
-        counts = np.bincount(log.action[training], minlength=n_actions)
-        queries, keys = np.ones((len(held_out), 1)), np.log(counts + 0.5)[:, None]
-        if tilt := _Tilt.fit(items, training, inputs.rng("density", number)):
-            queries = np.hstack([queries, tilt.columns.left(held_out)])
-            keys = np.hstack([keys, tilt.effects[tilt.columns.maps[0]]])
-        likelihoods = Likelihoods(likelihood, held_out[:, None])
-        out[held_out] = np.log(Softmax(queries, keys).marginals(likelihoods)[:, 0])
-    return out

@@ -1,0 +1,1 @@
+"""From scores to standard errors, intervals and verdicts: the only place."""

@@ -1,0 +1,104 @@
+"""A sum of models, each let in only as far as it helps on rows that it did not see.
+
+All of this happens inside one fold's training rows, so no row's reward has any say in its own
+prediction.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.policy import Policy
+from mdr_bench.data.softmax import Softmax
+from mdr_bench.estimation.models.fit import Average, Batch, Fit, Training
+from mdr_bench.estimation.models.ridge import Ridge
+from mdr_bench.estimation.models.view import View
+
+#: Standard errors by which a model must correlate with what is still unexplained.
+_CONVINCING = 2.5
+#: Training rows, and groups of them, below which nothing can be judged out of fold.
+_FEWEST_ROWS, _FEWEST_GROUPS = 50, 4
+
+
+class Term(NamedTuple):
+    """One model of a sum."""
+
+    name: str
+    share: float
+    fit: Fit
+
+
+class Candidate(NamedTuple):
+    """A model's out-of-fold predictions of the training rows, and how to fit it on them all."""
+
+    name: str
+    guess: Floats
+    fit: Callable[[], Fit]
+
+
+class Blend(Fit):
+    """Σ share × model."""
+
+    def __init__(self, view: View, terms: Sequence[Term], *, exact: bool = False) -> None:
+        """Unless `exact`, one set of draws from a softmax serves every term, in place of sweeps."""
+        self.view, self.terms, self.exact = view, list(terms), exact
+
+    def _total(self, part: Callable[[Fit], Floats]) -> Floats:
+        total: Floats = np.sum([term.share * part(term.fit) for term in self.terms], axis=0)
+        return total
+
+    def at_logged(self, batch: Batch) -> Floats:
+        return self._total(lambda fit: fit.at_logged(batch))
+
+    def at_actions(self, batch: Batch, actions: Ints, rng: np.random.Generator) -> Floats:
+        return self._total(lambda fit: fit.at_actions(batch, actions, rng))
+
+    def average(self, policy: Policy) -> Average:
+        def prepare(fit: Fit) -> Average:
+            cheap = isinstance(fit, Ridge) and not isinstance(policy, Softmax)
+            return fit.average(policy) if cheap or self.exact else Fit.average(fit, policy)
+
+        averages = {id(term.fit): prepare(term.fit) for term in self.terms}
+        return lambda batch, own, rng: self._total(lambda fit: averages[id(fit)](batch, own, rng))
+
+
+def can_judge(training: Training) -> bool:
+    """Say whether there is enough to split once more."""
+    group = training.log.group
+    enough = group is None or len(np.unique(group)) >= _FEWEST_GROUPS
+    return enough and len(training.rows) >= _FEWEST_ROWS
+
+
+class Judge:
+    """Compares predictions of the training rows, each row counting by its `emphasis`."""
+
+    def __init__(self, training: Training, emphasis: Floats) -> None:
+        weight, self.outcome = training.log.weight, training.outcome
+        self.weight = emphasis if weight is None else emphasis * weight
+        self.unit = float(np.ptp(self.outcome)) or 1.0
+
+    def loss(self, candidate: Candidate) -> float:
+        """Return the squared error."""
+        return float(self.weight @ ((self.outcome - candidate.guess) / self.unit) ** 2)
+
+    def share(self, guess: Floats, step: Floats) -> float:
+        """Return how much of `step` to add to `guess`: none, unless it convinces."""
+        step, left = step / self.unit, (self.outcome - guess) / self.unit
+        centred = self.weight * (step - np.average(step, weights=self.weight))
+        gains = centred * left
+        # Where rewards are rare, a step can look sure to help only because none happened to come.
+        variance = max(gains @ gains, centred @ centred * np.average(left**2, weights=self.weight))
+        if gains.sum() <= _CONVINCING * np.sqrt(variance):
+            return 0.0
+        return float(np.clip(self.weight @ (step * left) / (self.weight @ step**2), 0, 1))
+
+    def mix(self, first: Candidate, others: Sequence[Candidate]) -> tuple[list[Term], Floats]:
+        """Move from `first` towards each other model in turn. Return the terms and their guess."""
+        guess, shares = first.guess, [(first, 1.0)]
+        for other in sorted(others, key=self.loss):
+            if share := self.share(guess, other.guess - guess):
+                guess = guess + share * (other.guess - guess)
+                shares = [*((each, x * (1 - share)) for each, x in shares), (other, share)]
+        return [Term(each.name, share, each.fit()) for each, share in shares if share], guess

@@ -1,0 +1,136 @@
+"""What a model learns from, and what every fitted model can do."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdr_bench.data.checks import Floats, Ints
+from mdr_bench.data.lazy import lazy
+from mdr_bench.data.log import Log
+from mdr_bench.data.policy import Policy
+from mdr_bench.estimation.folds import Folds, by_fold, folds_of, halve, subsample
+from mdr_bench.estimation.inputs import Inputs
+from mdr_bench.estimation.models.view import View
+
+#: The most cells that a training matrix may have; a longer log trains on a random part of a fold.
+_TRAINING_CELLS = 1 << 24
+#: Rows predicted at a time. Fixed, because each batch has its own random draws.
+BATCH = 1 << 13
+#: Draws that stand in for an expectation over actions or embeddings.
+DRAWS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some rows of a log."""
+
+    inputs: Inputs
+    rows: Ints
+
+    @lazy
+    def log(self) -> Log:
+        """Those rows alone."""
+        return self.inputs.log.take(self.rows)
+
+    @lazy
+    def target(self) -> Policy:
+        """The target in those rows."""
+        return self.inputs.target.take(self.rows)
+
+    def draws(self, policy: Policy, own: Ints, rng: np.random.Generator) -> Ints:
+        """Return a few actions of `policy` for each row, whose numbers there are `own`."""
+        if policy is self.inputs.target:
+            return self.inputs.target_draws[own]
+        return policy.take(own).draw(len(own), DRAWS, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class Training(Batch):
+    """Rows with an outcome to learn."""
+
+    outcome: Floats
+    seeds: np.random.Generator
+
+    def rng(self) -> np.random.Generator:
+        """Return the same random numbers to every model, so that none depends on what else ran."""
+        return copy.deepcopy(self.seeds)
+
+    def take(self, places: Ints) -> "Training":
+        """Return some of the rows."""
+        return replace(self, rows=self.rows[places], outcome=self.outcome[places])
+
+    def within(self, cells_a_row: int, rng: np.random.Generator) -> "Training":
+        """Return as many rows as a training matrix has room for."""
+        limit = _TRAINING_CELLS // cells_a_row
+        everything = len(self.rows) <= limit
+        return self if everything else self.take(subsample(np.arange(len(self.rows)), limit, rng))
+
+    def less(self, prediction: Floats) -> "Training":
+        """Return the same rows, with what `prediction` leaves unexplained as their outcome."""
+        return replace(self, outcome=self.outcome - prediction)
+
+    @lazy
+    def folds(self) -> Folds:
+        """Two folds inside these rows, to judge a model without the rows that it will score."""
+        return folds_of(halve(self.log, self.rng()))
+
+    def out_of_fold(self, learner: "Learner") -> Floats:
+        """Predict each row's outcome from the other half of the rows."""
+        fits = [learner(self.take(rows)) for rows, _ in self.folds]
+        return by_fold(self.folds, lambda k, rows: fits[k].at_logged(self.take(rows)), BATCH)
+
+    def predicted_by(self, fit: "Fit") -> Floats:
+        """Return a model's prediction of each row."""
+        everything = np.arange(len(self.rows))
+        folds = [(everything[:0], everything)]
+        return by_fold(folds, lambda _, rows: fit.at_logged(self.take(rows)), BATCH)
+
+
+#: Averages q̂(x,a) over a policy, given a batch and the same rows' numbers in the policy.
+Average = Callable[[Batch, Ints, np.random.Generator], Floats]
+
+
+class Fit(ABC):
+    """A fitted q̂. It holds no rows.
+
+    Unless a subclass knows better, expectations over actions and embeddings are means over a few
+    draws. They are unbiased, and their cost does not depend on the number of actions.
+    """
+
+    view: View
+
+    @abstractmethod
+    def at_logged(self, batch: Batch) -> Floats:
+        """Return q̂(x,a,e) at the logged action and embedding."""
+
+    @abstractmethod
+    def at_actions(self, batch: Batch, actions: Ints, rng: np.random.Generator) -> Floats:
+        """Return each row's mean q̂(x,a) over its (n, k) actions."""
+
+    def average(self, policy: Policy) -> Average:
+        """Prepare Σ_a π(a|x) q̂(x,a)."""
+        return lambda batch, own, rng: self.at_actions(batch, batch.draws(policy, own, rng), rng)
+
+
+class Pointwise(Fit):
+    """A model that is one function of the context, the action and the categories that it sees."""
+
+    @abstractmethod
+    def predict(self, batch: Batch, actions: Ints, codes: list[Ints]) -> Floats:
+        """Return q̂(x,a,e) at (n, k) actions, given the n k categories of each dimension."""
+
+    def at_logged(self, batch: Batch) -> Floats:
+        return self.predict(batch, batch.log.action[:, None], self.view.logged(batch.log))[:, 0]
+
+    def at_actions(self, batch: Batch, actions: Ints, rng: np.random.Generator) -> Floats:
+        if actions.shape[1] == 1 and not self.view.certain:
+            actions = np.repeat(actions, DRAWS, axis=1)
+        codes = self.view.draw(actions.ravel(), rng)
+        means: Floats = self.predict(batch, actions, codes).mean(axis=1)
+        return means
+
+
+Learner = Callable[[Training], Fit]

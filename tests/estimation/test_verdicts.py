@@ -1,0 +1,91 @@
+import json
+
+import numpy as np
+import pytest
+
+import mdr_bench as mb
+from tests.estimation.support import catalogue, changed
+
+
+def two_items(gain, n_rows=4_000, seed=0, **more):
+    rng = np.random.default_rng(seed)
+    action = rng.integers(2, size=n_rows)
+    log = mb.Log(action, rng.normal(2 * gain * action))
+    return mb.evaluate(**{"log": log, "target": [0, 1], "behavior": mb.Uniform(2)} | more)
+
+
+@pytest.mark.parametrize(
+    ("gain", "outcome", "word"), [(0.2, "higher", "more"), (-0.2, "lower", "less")]
+)
+def test_weights_over_actions_show_it(gain, outcome, word):
+    result = two_items(gain)
+    verdict = result.verdict
+    assert (verdict.outcome, verdict.assumes, verdict.rows_needed) == (outcome, None, None)
+    assert verdict.interval == pytest.approx((result["dr"] - result.logged).interval)
+    low, high = verdict.interval
+    assert f"shows that the target earns {word}" in verdict.text
+    assert f"{low:+.3f} to {high:+.3f}" in verdict.text
+
+
+def test_the_verdict_does_not_rest_on_the_model_even_if_nothing_else_was_asked_for():
+    wrong = mb.Predictions(np.full(4_000, 9.0))
+    assert two_items(-0.2, model=wrong, estimators="dm").verdict.outcome == "lower"
+
+
+def test_with_an_embedding_alone_it_is_conditional():
+    inputs = catalogue(0, n_actions=60_000)[0]
+    verdict = mb.evaluate(**inputs).verdict
+    assert (verdict.outcome, verdict.assumes) == ("higher", "the embedding and the model are right")
+    assert verdict.text.startswith("If the embedding and the model are right")
+    assert "estimated weights" in mb.evaluate(**inputs | {"behavior": None}).verdict.assumes
+
+
+def test_an_embedding_that_is_known_to_be_wrong_decides_nothing():
+    """By their categories the target's items are better than average, but they are worse."""
+    result = mb.evaluate(**catalogue(0, direct=-0.4)[0])
+    assert (result["mdr"] - result.logged).interval[0] > 0
+    assert result.verdict.outcome != "higher"
+
+
+def test_the_rows_that_it_asks_for_do_settle_it():
+    verdict = two_items(0.04, 1_000, seed=3).verdict
+    assert (verdict.outcome, verdict.exploration) == ("unclear", None)
+    size = np.mean(verdict.interval)
+    assert f"{verdict.rows_needed:,} rows" in verdict.text
+    again = [two_items(size, verdict.rows_needed, k, estimators="snips") for k in range(60)]
+    assert 0.65 <= np.mean([r.verdict.outcome != "unclear" for r in again]) <= 0.93
+
+
+def test_with_no_overlap_it_asks_for_exploration_and_claims_no_check():
+    rng = np.random.default_rng(0)
+    segment = rng.integers(3, size=8000)
+    log = mb.Log(segment, rng.binomial(1, 0.3, 8000), np.eye(3)[segment], propensity=np.ones(8000))
+    result = mb.evaluate(log, target=mb.EpsilonGreedy((segment + 1) % 3, 3, 0), estimators="auto")
+    assert (result.verdict.outcome, result.verdict.exploration) == ("unclear", 0.1)
+    assert result.verdict.rows_needed == pytest.approx(2.8**2 * 100 / 0.1, rel=0.02)
+    assert result["auto"].interval == (0, 1)
+    assert "checked" not in result["auto"].choice
+
+
+def test_equal_policies_are_seldom_told_apart_though_two_kinds_of_weight_look():
+    inputs, outcomes = catalogue(0, 1_000, 18)[0], []
+    for rng in map(np.random.default_rng, range(150)):
+        drawn = changed(inputs, action=rng.integers(18, size=1_000), reward=rng.normal(size=1_000))
+        outcomes.append(mb.evaluate(**drawn, estimators="ips,mips").verdict.outcome)
+    assert 0.94 <= outcomes.count("unclear") / 150 < 1
+
+
+@pytest.mark.parametrize(
+    ("columns", "reason"),
+    [
+        ({"propensity": np.full(4_000, 1 / 600)}, "check the propensities"),
+        ({"action": np.arange(4_000)}, "Record the propensities"),
+    ],
+)
+def test_weights_that_are_wrong_or_missing_show_nothing(columns, reason):
+    n_actions = 60 if "propensity" in columns else 4_000
+    inputs = changed(catalogue(0, n_actions=n_actions)[0], **columns)
+    verdict = mb.evaluate(**inputs | {"behavior": None, "embedding": None}).verdict
+    assert verdict.outcome == "unclear"
+    assert reason in verdict.text
+    assert json.loads(json.dumps(verdict.to_dict(), allow_nan=False))["interval"] is None
