@@ -165,6 +165,14 @@ def best_action(d):
     return lambda: search.Index(keys).argmax(queries), lambda twins: twins.argmax(queries, keys)
 
 
+def top_k(d):
+    towers = d.towers()
+    return (
+        lambda: mb.TopK(*towers, k=10).probability(d.actions),
+        lambda twins: twins.lookup(twins.top_k(*towers, k=10), d.actions),
+    )
+
+
 def estimator_sums(d):
     terms = d.rng(13).normal(size=(4, d.n_rows))
     return (
@@ -208,6 +216,7 @@ OVER_ACTIONS = _by_name(
     sample_dense,
     sample_softmax,
     best_action,
+    top_k,
 )
 OVER_ROWS = _by_name(estimator_sums, ridge_product)
 CASES = OVER_ACTIONS | OVER_ROWS

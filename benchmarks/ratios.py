@@ -1,7 +1,7 @@
 """Print the tables of docs/performance.md. Run it with nothing else on the machine.
 
 Usage: ``python -m benchmarks.ratios [--peer PYTHON] [SECTION ...]``, where PYTHON has Open Bandit
-Pipeline installed.
+Pipeline installed. The columns of PyTorch need it installed beside the package.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from mdr_bench.studies.executor import run_apart
 from mdr_bench.studies.scaling import peak_bytes
 
 from . import cases
+from . import towers as two_towers
 from .tables import print_table
 from .yardsticks import dense_contest, fastest, softmax_contest
 
@@ -43,24 +44,74 @@ def replication(peer):
 
 
 def dense(peer):
-    yield (
-        "rows",
-        "actions",
-        "weights (ms)",
-        "one read (ms)",
-        "ratio",
-        "MIPS (ms)",
-        "OBP (ms)",
-        "times faster",
-    )
+    yield "rows", "actions", "type", "embedding", "weights (ms)", "fused read (ms)", "ratio"
+    for shape, dtype, embedding in (
+        ((10_000, 5_000), "float64", "stochastic"),
+        ((1_000, 100_000), "float64", "stochastic"),
+        ((10_000, 5_000), "float64", "fixed"),
+        ((10_000, 5_000), "float32", "stochastic"),
+        ((50_000, 1_000), "float64", "stochastic"),
+    ):
+        contest = dense_contest(cases.Data(*shape), dtype, embedding)
+        weights, read = 1e3 * fastest(*contest, repeats=15)
+        numbers = f"{weights:.0f}", f"{read:.0f}", f"{weights / read:.2f}"
+        yield *(f"{x:,}" for x in shape), dtype, embedding, *numbers
+
+
+def mips(peer):
+    yield "rows", "actions", "ours (ms)", "OBP (ms)", "times faster"
     for shape in ((10_000, 5_000), (1_000, 100_000)):
         data = cases.Data(*shape)
-        weights, read = 1e3 * fastest(*dense_contest(data), repeats=25)
         inputs = {**data.stochastic, "target": data.dense(0), "behavior": data.dense(1)}
-        (mips,) = 1e3 * fastest(partial(mb.evaluate, **inputs, estimators=["mips"]), repeats=10)
+        (ours,) = 1e3 * fastest(partial(mb.evaluate, **inputs, estimators=["mips"]))
         theirs = 1e3 * _peer(peer, "mips", *shape)
-        numbers = f"{weights:.0f}", f"{read:.0f}", f"{weights / read:.2f}", f"{mips:.0f}"
-        yield *(f"{x:,}" for x in shape), *numbers, f"{theirs:.0f}", f"{theirs / mips:.1f}"
+        yield *(f"{x:,}" for x in shape), f"{ours:.0f}", f"{theirs:.0f}", f"{theirs / ours:.1f}"
+
+
+def towers(peer):
+    header = "weights (ms)", "PyTorch (ms)", "times faster", "product (ms)", "weights / product"
+    yield "rank", *header, "16 draws / weights"
+    for rank in (16, 64, 128, 256):
+        shop = two_towers.Shop(2_048, 100_000, rank)
+        draw = partial(shop.policy().draw, 2_048, 16, shop.rng)
+        contest = two_towers.weights_contest(shop)
+        ours, torch, product, draws = 1e3 * fastest(*contest, draw, repeats=3, warm_up=False)
+        peers = f"{torch:.0f}", f"{torch / ours:.2f}", f"{product:.0f}", f"{ours / product:.2f}"
+        yield rank, f"{ours:.0f}", *peers, f"{draws / ours:.2f}"
+
+
+def top_k(peer):
+    yield "k", "ours (ms)", "PyTorch (ms)", "times faster"
+    shop = two_towers.Shop(256, 1_000_000, 64)
+    for k in (1, 10, 1_000):
+        ours, torch = 1e3 * fastest(*two_towers.top_k_contest(shop, k), repeats=2, warm_up=False)
+        yield f"{k:,}", f"{ours:.0f}", f"{torch:.0f}", f"{torch / ours:.1f}"
+
+
+def categories(peer):
+    yield "rows", "rank", "with propensities (ms)", "without (ms)", "times faster"
+    for n_rows, rank in ((2_048, 64), (10_000, 64), (2_048, 256)):
+        known, unknown = two_towers.category_contest(two_towers.Shop(n_rows, 100_000, rank))
+        (short,), (full,) = 1e3 * fastest(known), 1e3 * fastest(unknown, repeats=2, warm_up=False)
+        yield f"{n_rows:,}", rank, f"{short:.0f}", f"{full:.0f}", f"{full / short:.1f}"
+
+
+def wrong_propensity(peer):
+    factors = 1.05, 1.5, 3, 10, 100
+    yield "standard deviation of the logits", *(f"wrong by {factor:g}×" for factor in factors)
+    for beta in (1, 2, 3):
+        shares = two_towers.share_caught(two_towers.Shop(2_048, 50_000, 64, beta), factors)
+        yield beta, *(f"{share:.0%}" for share in shares)
+
+
+def auto(peer):
+    for warm_up in two_towers.auto_contest(two_towers.Shop(500, 2_000, 64)):
+        warm_up()
+    contest = two_towers.auto_contest(two_towers.Shop(10_000, 100_000, 64))
+    ours, weights = fastest(*contest, repeats=1, warm_up=False)
+    yield "", "`auto` (s)", "weights (s)", "ratio"
+    label = "`auto` on two softmax policies over the time of their weights"
+    yield label, f"{ours:.1f}", f"{weights:.1f}", f"{ours / weights:.2f}"
 
 
 def softmax(peer):
@@ -72,8 +123,8 @@ def softmax(peer):
         (128, 3, False),
         (5, 20, False),
     ):
-        data = cases.Data(2_048, 100_000, dims, rank)
-        ours, numpy = 1e3 * fastest(*softmax_contest(data, both), repeats=10)
+        data = cases.Data(1_024, 100_000, dims, rank)
+        ours, numpy = 1e3 * fastest(*softmax_contest(data, both), repeats=3, warm_up=False)
         yield rank, dims, 1 + both, f"{ours:.0f}", f"{numpy:.0f}", f"{numpy / ours:.1f}"
 
 
@@ -86,7 +137,7 @@ def threads(peer):
     yield "kernel", "1 thread (ms)", "2 threads (ms)", "speed-up"
     for name in ("weights_softmax", "expectation_softmax", "sample_softmax"):
         run = cases.CASES[name](cases.Data(4_096, 100_000))[0]
-        one, two = 1e3 * fastest(partial(capped, 1, run), partial(capped, 2, run), repeats=25)
+        one, two = 1e3 * fastest(partial(capped, 1, run), partial(capped, 2, run), repeats=4)
         yield f"`{name}`", f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}"
 
 
@@ -108,7 +159,7 @@ def _catalogue(task):
             log, target=target, behavior=uniform, embedding=mb.Embedding.from_codes(data.codes)
         )
 
-    return fastest(run, repeats=2)[0], peak_bytes() / 1e9
+    return fastest(run, repeats=1)[0], peak_bytes() / 1e9
 
 
 def catalogue(peer):
@@ -159,7 +210,21 @@ def startup(peer):
 
 SECTIONS = {
     section.__name__: section
-    for section in (replication, dense, softmax, threads, catalogue, choosing, startup)
+    for section in (
+        replication,
+        dense,
+        mips,
+        softmax,
+        towers,
+        top_k,
+        categories,
+        wrong_propensity,
+        auto,
+        threads,
+        catalogue,
+        choosing,
+        startup,
+    )
 }
 
 
@@ -168,6 +233,8 @@ def main():
     parser.add_argument("--peer", help="a Python with Open Bandit Pipeline")
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     arguments = parser.parse_args()
+    if unknown := [name for name in arguments.sections if name not in SECTIONS]:
+        parser.error(f"no section is named {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
     for name in arguments.sections or SECTIONS:
         print_table(name, SECTIONS[name](arguments.peer))
 

@@ -1,31 +1,41 @@
 """What our times are divided by: the speed of memory, and the best that we can do in NumPy."""
 
 import time
-from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 
 import mdr_bench as mb
-from mdr_bench.kernels.threads import blocks, thread_count
+from mdr_bench.kernels.threads import blocks, for_each, thread_count
 
 
-def fastest(*functions, repeats=5):
-    """Return each function's shortest time, taking turns so that noise falls on all alike."""
-    times = np.empty((repeats + 1, len(functions)))
+def fastest(*functions, repeats=5, warm_up=True):
+    """Return each function's shortest time, taking turns so that noise falls on all alike.
+
+    A function that is None, such as a peer that is not installed, takes NaN.
+    """
+    times = np.full((repeats + warm_up, len(functions)), np.nan)
     for row in times:
         for j, function in enumerate(functions):
-            started = time.perf_counter()
-            function()
-            row[j] = time.perf_counter() - started
-    return times[1:].min(axis=0)
+            if function is not None:
+                started = time.perf_counter()
+                function()
+                row[j] = time.perf_counter() - started
+    return times[int(warm_up) :].min(axis=0)
 
 
-def read_once(*arrays):
-    """Touch every element, on as many threads as the kernels use. NumPy's max is memory-bound."""
-    count = thread_count()
-    parts = [array[s] for array in arrays for s in blocks(len(array), -(-len(array) // count))]
-    with ThreadPoolExecutor(count) as pool:
-        return max(pool.map(np.max, parts))
+@numba.njit(nogil=True, fastmath=True)
+def _add_up(first, second):
+    total = first.dtype.type(0)
+    for i in range(len(first)):
+        total += first[i] + second[i]
+    return total
+
+
+def read_once(first, second):
+    """Add up two arrays in one vectorised loop, on as many threads as the kernels use."""
+    parts = blocks(len(first), -(-len(first) // thread_count()))
+    return sum(for_each(lambda s: _add_up(first[s].ravel(), second[s].ravel()), parts))
 
 
 def blocked_softmax_marginals(towers, tables, observed, shape=(64, 2048)):
@@ -54,9 +64,10 @@ def blocked_softmax_marginals(towers, tables, observed, shape=(64, 2048)):
     return marginal / total
 
 
-def dense_contest(data):
+def dense_contest(data, dtype=np.float64, embedding="stochastic"):
     """Return our marginal weights of two dense policies, and a pass that only reads them."""
-    target, behavior, given = data.dense(0), data.dense(1), data.stochastic
+    target, behavior = (data.dense(k).astype(dtype, copy=False) for k in (0, 1))
+    given = getattr(data, embedding)
     return (
         lambda: mb.marginal_weights(**given, target=target, behavior=behavior),
         lambda: read_once(target, behavior),

@@ -97,7 +97,7 @@ CASES = {
     r"dr: model: .* no at_action": lambda: run(model=mb.Predictions([0, 0, 0]), estimators="dr"),
     r"level must lie between": lambda: run(level=95),
     r"seed must be a whole number": lambda: run(seed=-1),
-    r"would need about [\d,.]+ GB": lambda: mb.Simulator(n_actions=10**12),
+    r"would need about [\d,.]+ GB": lambda: mb.TopK(np.ones(10**6), np.ones(10**6), k=10**6),
     r"a log of .* would need about": lambda: mb.Simulator().sample(10**13),
 }
 
