@@ -15,15 +15,14 @@ from mdr_bench.files.progress import showing_progress
 
 def evaluate_inputs(inputs: Loaded, options: Options) -> dict[str, Evaluation]:
     """Evaluate each target with the same folds, so that their differences are paired."""
-    results = {}
-    for label, target in inputs.targets.items():
-        estimators = options.estimators
-        if estimators is None:
-            estimators = [
-                "auto",
-                *default_estimators(inputs.log, target, inputs.behavior, inputs.embedding),
-            ]
-        results[label] = evaluate(
+    estimators = options.estimators
+    if estimators is None:
+        # All targets get the same ones, so the target of which least is known decides.
+        least = min(inputs.targets.values(), key=lambda target: target.complete)
+        allowed = default_estimators(inputs.log, least, inputs.behavior, inputs.embedding)
+        estimators = ["auto", *allowed]
+    return {
+        label: evaluate(
             inputs.log,
             target=target,
             behavior=inputs.behavior,
@@ -31,10 +30,12 @@ def evaluate_inputs(inputs: Loaded, options: Options) -> dict[str, Evaluation]:
             action_features=inputs.action_features,
             model=options.model,
             estimators=estimators,
+            draws=options.draws,
             level=options.level,
             seed=options.seed,
         )
-    return results
+        for label, target in inputs.targets.items()
+    }
 
 
 def evaluate_table(

@@ -238,6 +238,55 @@ def test_probability_of_the_logged_action():
             mb.evaluate_table(log, **given, propensity="theirs", embedding="kind", estimators=name)
 
 
+def test_targets_share_the_estimators_that_all_allow():
+    results = mb.evaluate_table(
+        LOG.with_columns(mine=1 / A),
+        target={"whole": "uniform", "logged": "probability:mine"},
+        behavior="uniform",
+        items=ITEMS,
+        embedding="kind",
+    )
+    assert [list(result) for result in results.values()] == [["auto", "ips", "snips"]] * 2
+    assert (results["whole"]["ips"] - results["logged"]["ips"]).value == pytest.approx(0)
+
+
+def test_draws_give_what_they_give_with_arrays():
+    rng = np.random.default_rng(1)
+    keys, kind = rng.normal(size=(600, 3)).astype(np.float32), np.arange(600) % 2
+    target, behavior = mb.Softmax(QUERIES, keys, 0.5), mb.Softmax(QUERIES, keys, 0.2)
+    log = mb.Log(behavior.sample(N), LOG["reward"])
+    given = {"target": target, "behavior": behavior, "embedding": mb.Embedding.from_codes(kind)}
+    exact, sampled = (mb.evaluate(log, **given, estimators="mips", draws=m) for m in (None, 64))
+    found = mb.evaluate_table(
+        LOG.with_columns(action=log.action),
+        target="softmax:query,key,0.5",
+        behavior="softmax:query,key,0.2",
+        items=pl.DataFrame({"action": np.arange(600), "key": keys, "kind": kind}),
+        embedding="kind",
+        estimators="mips",
+        draws=64,
+    )
+    assert found["mips"].value == sampled["mips"].value != exact["mips"].value
+
+
+def test_calibrated_model_learns_from_a_table_of_scores():
+    rng = np.random.default_rng(2)
+    scores, who = rng.normal(size=(60, 30)), rng.integers(60, size=1500)
+    action, (users, items) = rng.integers(30, size=1500), np.indices(scores.shape)
+    result = mb.evaluate_table(
+        pl.DataFrame({"who": who, "action": action, "reward": 2 * scores[who, action]}),
+        target=pl.DataFrame(
+            {"who": users.ravel(), "action": items.ravel(), "score": scores.ravel()}
+        ),
+        top=3,
+        behavior="uniform",
+        items=pl.DataFrame({"action": np.arange(30)}),
+        model="calibrated",
+        estimators="dm",
+    )
+    assert result["dm"].value == pytest.approx(2 * np.sort(scores)[who, -3:].mean(), rel=0.1)
+
+
 def test_any_block_means_what_it_does_in_the_whole():
     log = LOG.with_columns(
         person=pl.format("u{}", "who"),
