@@ -42,9 +42,15 @@ def values(estimates):
 def test_json_has_the_fixed_shape(shop, capsys):
     options = ["--target", "mix.csv", "--behavior", "uniform", "--embedding", "kind"]
     output = run_json(capsys, shop + options)
-    assert list(output) == ["estimates", "diagnostics"]
+    assert list(output) == ["verdict", "estimates", "diagnostics"]
     assert list(output["estimates"]) == ["auto", "dm", "ips", "dr", "mips", "mdr"]
-    assert list(output["estimates"]["ips"]) == ["value", "stderr", "interval", "warnings"]
+    assert list(output["estimates"]["ips"]) == [
+        "value",
+        "stderr",
+        "interval",
+        "warnings",
+        "warning_codes",
+    ]
     assert output["estimates"]["auto"]["choice"]
     # MIPS cannot tell the cap from the beret.
     assert values(output["estimates"])["ips"] == pytest.approx(0.5)
@@ -132,7 +138,7 @@ def test_users_text_stays_text(shop, capsys):
         (["--reward", "rewards"], "log.csv has no column 'rewards'. Did you mean 'reward'?"),
         (["--estimators", "mdrr"], "mdrr"),
         (["--estimators", "mdr"], "embedding"),
-        (["--model", "tree"], "--model must be one of ridge, forest, boosting"),
+        (["--model", "tree"], "--model must be one of ridge, calibrated, forest, boosting"),
         (["--level", "95"], "--level must be between 0 and 1"),
         (["--target", "uniform"], "--target uniform is given twice"),
         (["--report", "log.csv"], "--report would overwrite log.csv"),
