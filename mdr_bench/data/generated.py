@@ -42,6 +42,11 @@ class _Generated:
     def __len__(self) -> int:
         return self.shape[0]
 
+    @property
+    def size(self) -> NoReturn:
+        """Asked by whatever is about to read the whole array, such as clustering."""
+        raise ValueError("this reads every action, and a generated world never holds them")
+
     def __array__(self, *_: object, **__: object) -> NoReturn:
         _too_many(self.n_actions)
 
@@ -201,7 +206,7 @@ class GeneratedSoftmax(TwoTower):
         return abs(self.beta) * self.ranker_scores(actions)
 
     def ranker_scores(self, actions: Ints) -> Floats:
-        products = super().ranker_scores(actions)
+        products: Floats = np.einsum("ik,ijk->ij", self.queries, self.keys[actions])
         return -products if self.beta < 0 else products
 
     def take(self, rows: Ints) -> Self:

@@ -1,32 +1,83 @@
-"""The scaling study's figure: time, peak memory and error against the number of actions."""
+"""The scaling study's figure: error, time and peak memory against the number of actions."""
 
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
 import polars as pl
-from matplotlib.figure import Figure
 
 from mdr_bench.estimation.estimators import PAPER
 from mdr_bench.report.style import style
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def scaling_figure(table: pl.DataFrame) -> Figure:
-    """Draw three panels on logarithmic axes."""
-    figure = Figure(figsize=(11, 3.6), layout="constrained")
-    seconds, memory, error = panels = figure.subplots(1, 3)
+_UNSTABLE = ("ips", "dr")
+
+
+def scaling_figure(table: pl.DataFrame) -> "Figure":
+    """Draw four panels on logarithmic axes, shaded where the sums are sampled."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    panels = figure.subplots(2, 2, height_ratios=(3, 2)).ravel()
+    everything, closer, seconds, memory = panels
     actions, rows = table["n_actions"].to_numpy(), table["n_samples"][0]
+    _draw_errors(everything, table, PAPER)
+    for name in _UNSTABLE:
+        variance, error = (table[f"variance_{name}{end}"].to_numpy() for end in ("", "_stderr"))
+        label = f"{name.upper()}, true variance" + " (with a perfect model)" * (name == "dr")
+        look = style(name)._replace(linestyle="--")._asdict()
+        everything.plot(actions, variance, **look, markersize=5, mfc="white", label=label)
+        _draw_band(everything, actions, variance - 2 * error, variance + 2 * error, name)
+    _draw_errors(closer, table, [name for name in PAPER if name not in _UNSTABLE])
     ink, grey = {"color": "#222222", "marker": "o"}, {"color": "#888888", "linestyle": "--"}
     seconds.plot(actions, table["seconds"], **ink, label=f"simulate and evaluate {rows:,} rows")
     seconds.plot(actions, table["world_seconds"], **grey, marker="s", label="build the world, once")
-    memory.plot(actions, table["peak_gb"], **ink, label="the whole process")
+    memory.plot(actions, table["peak_gb"], **ink, label="one worker process")
     memory.plot(actions, 8e-9 * rows * actions, **grey, label="one dense policy, for comparison")
-    for name in PAPER:
-        error.plot(actions, table[f"mse_{name}"], **style(name)._asdict(), label=name.upper())
-    logs = ", ".join(map(str, table["logs"]))
-    titles = "Seconds", "Peak memory (GB)", f"MSE (logs a point: {logs})"
+    logs = f"{table['logs'][0]:,} log{'s' * (table['logs'][0] > 1)}"
+    titles = (
+        f"MSE seen in {logs}, with 95% bands, and what they miss",
+        "The same, without IPS and DR",
+        "Seconds on one core",
+        "Peak memory (GB)",
+    )
     for panel, title in zip(panels, titles, strict=True):
         panel.set(xscale="log", yscale="log", xlabel="Number of actions")
         panel.set_title(title, fontsize=11)
         panel.grid(color="#e6e6e6", linewidth=0.6)
+        panel.set_axisbelow(True)
         panel.spines[["top", "right"]].set_visible(False)
-        columns = len(PAPER) if panel is error else 1
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "columnspacing": 0.8}
-        panel.legend(frameon=False, fontsize=8, ncols=columns, **below)
+        panel.legend(frameon=False, fontsize=9, loc="best")
+        _shade_sampled(panel, table)
     return figure
+
+
+def _draw_errors(panel: "Axes", table: pl.DataFrame, names: Iterable[str]) -> None:
+    actions = table["n_actions"].to_numpy()
+    for name in names:
+        mse, low, high = (table[f"mse_{name}{end}"].to_numpy() for end in ("", "_low", "_high"))
+        panel.plot(actions, mse, **style(name)._asdict(), markersize=5, label=name.upper())
+        _draw_band(panel, actions, low, high, name)
+
+
+def _draw_band(panel: "Axes", x: np.ndarray, low: np.ndarray, high: np.ndarray, name: str) -> None:
+    if len(x) > 1:
+        panel.fill_between(x, low, high, color=style(name).color, alpha=0.18, linewidth=0)
+    else:
+        panel.vlines(x, low, high, color=style(name).color, alpha=0.4)
+
+
+def _shade_sampled(panel: "Axes", table: pl.DataFrame) -> None:
+    sampled = table.filter(pl.col("draws").is_not_null())
+    if sampled.is_empty():
+        return
+    (left, right), exact = panel.get_xlim(), table["n_actions"][: len(table) - len(sampled)]
+    edge = math.sqrt(exact[-1] * sampled["n_actions"][0]) if len(exact) else left
+    panel.axvspan(edge, right, color="#f4f4f4", zorder=0)
+    panel.set_xlim(left, right)
+    text, where = f"sampled: {sampled['draws'][0]:,} draws a row", panel.transAxes
+    panel.text(0.99, 0.01, text, transform=where, ha="right", va="bottom", size=8, color="#555555")

@@ -52,7 +52,7 @@ def study_figure(estimates: pl.DataFrame, sweep: str) -> "Figure":
             (point["estimate"] - point["true_value"]).to_numpy()
             for point in own.partition_by("value")
         ]
-        curve = np.stack([_errors_and_bands(point) for point in errors], axis=-1)
+        curve = np.stack([errors_and_bands(point) for point in errors], axis=-1)
         for panel, (middle, low, high) in zip(panels, curve, strict=True):
             look = style(name)
             (line,) = panel.plot(values, middle, **look._asdict(), markersize=5, linewidth=1.4)
@@ -101,7 +101,7 @@ def _may_be_unbiased(errors: Floats) -> bool:
         return len(errors) < 2 or bool(errors.mean() ** 2 <= 4 * errors.var(ddof=1) / len(errors))
 
 
-def _errors_and_bands(errors: Floats) -> Floats:
+def errors_and_bands(errors: Floats) -> Floats:
     """Return (panel, [middle, low, high]), with NaN for what a log axis cannot show."""
     errors = errors[np.isfinite(errors)]
     if not (count := len(errors)):

@@ -38,6 +38,8 @@ class Replication:
     n_samples: int
     seed: int
     method: Method
+    #: Sampled actions a row, in place of the world's own choice.
+    draws: int | None = None
 
     def run(self, world: World) -> dict[str, Any]:
         """Return each estimate as plain data, with None for a number that is undefined."""
@@ -52,6 +54,7 @@ class Replication:
             model=self.method.model,
             estimators=self.method.estimators,
             seed=self.seed,
+            draws=self.draws or world.draws,
         )
         estimates = {
             name: {

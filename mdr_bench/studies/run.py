@@ -105,9 +105,19 @@ def run_study(
     plans = plan_studies(
         study, method, values=values, settings=settings, sweep=sweep, data=data, labels=labels
     )
-    folder = Path(out).expanduser()
+    return run_plans(plans, seeds, Path(out).expanduser(), Display(progress), workers, scheduler)
+
+
+def run_plans(
+    plans: Iterable[Plan],
+    seeds: int,
+    folder: Path,
+    display: Display,
+    workers: int | None,
+    scheduler: str | None,
+) -> StudyResult:
+    """Complete each plan in its own folder inside `folder`."""
     check_index(folder)
-    display = Display(progress)
     with ExitStack() as stack:
         stack.callback(forget_worlds)
         runs = []

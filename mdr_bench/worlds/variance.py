@@ -23,7 +23,7 @@ from mdr_bench.worlds.simulator import Simulator
 #: Rounds that fit the Gaussian, independent rounds that use it, and the contexts of each.
 _FITS, _ROUNDS, _CONTEXTS = 4, 8, 512
 #: Draws from each stratum of a generated world's actions, which are ranked by length.
-_DRAWS = 1 << 12
+_DRAWS = 1 << 14
 
 
 class Variance(NamedTuple):
@@ -76,7 +76,7 @@ def _log_normaliser(world: Simulator, queries: Floats, rng: np.random.Generator)
     # The extreme contexts that matter here put their mass on the longest keys.
     others = rng.integers(world.n_actions, size=_DRAWS)
     strata = [(p.index.off_shortlist(others), world.n_actions / _DRAWS)]
-    for part in np.split(p.index.shortlist, [_DRAWS, 8 * _DRAWS, 64 * _DRAWS]):
+    for part in np.split(p.index.shortlist, [_DRAWS, 4 * _DRAWS, 16 * _DRAWS]):
         whole = len(part) <= _DRAWS
         strata.append((part, 1) if whole else (rng.choice(part, _DRAWS), len(part) / _DRAWS))
     logs = [

@@ -89,6 +89,19 @@ def test_the_value_is_the_targets(world):
     assert 0 < world.value_stderr() < 0.002
 
 
+@pytest.mark.parametrize("extra", [{}, {"hidden_dims": 1, "binary_rewards": True}])
+def test_evaluation_of_a_generated_log(extra):
+    world = mb.Simulator(n_actions=N_ACTIONS, generated=True, **extra)
+    sample = world.sample(3000, 1)
+    result = mb.evaluate(**vars(sample), draws=512, estimators="dm,dr,mips,mdr,auto")
+    assert abs(result["mdr"].value - world.value()) < 4 * result["mdr"].stderr
+    assert 0 < result.diagnostics.sampling_noise < 0.2
+    with pytest.raises(ValueError, match="cannot be summed exactly: pass draws"):
+        mb.evaluate(**vars(sample))
+    with pytest.raises(ValueError, match="a generated world never holds them"):
+        mb.Embedding.from_features(sample.behavior)
+
+
 def test_which_worlds_are_generated():
     assert mb.Simulator(n_actions=10**6).draws is None
     assert mb.Simulator(n_actions=10**8).draws == mb.Simulator(n_actions=10**9).draws == 4096
