@@ -5,6 +5,7 @@ A normaliser is kept as a shift and the total of 2^(logit - shift), so that it n
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ def _copied(shift: Floats, total: Floats) -> Normalisers:
 
 
 def can_be_trusted(
-    logits: Floats, propensity: Floats, queries: Callable[[Ints], Floats], columns: Columns
+    logits: Floats, propensity: Floats, queries: Callable[[Ints | slice], Floats], columns: Columns
 ) -> bool:
     """Say whether 2^logits / propensity are the normalisers, by summing a few rows in full.
 
@@ -103,16 +104,16 @@ def _log_totals(queries: Floats, columns: Columns) -> Floats:
 
 
 def _suspicion(
-    claimed: Floats, queries: Callable[[Ints], Floats], keys: Floats, count: int
+    claimed: Floats, queries: Callable[[Ints | slice], Floats], keys: Floats, count: int
 ) -> Floats:
     """Return how far each claimed log normaliser lies from a regression on all the others.
 
     For Gaussian keys it is the logits' mean plus half their variance, so those are the regressors.
-    They come from a sample of the keys that costs about half as much as `count` full rows.
+    They come from an even sample of the keys that costs about a third as much as `count` full rows.
     """
     n_actions, rank = keys.shape
-    size = int(np.clip(count * n_actions // (2 * rank), 1024, 1 << 16))
-    chosen = np.sort(np.random.default_rng(0).choice(n_actions, min(size, n_actions), False))
+    size = int(np.clip(count * n_actions // (3 * rank), 1024, 1 << 16))
+    chosen = np.linspace(0, n_actions - 1, min(size, n_actions), dtype=int)
 
     def moments(part: slice) -> Floats:
         some = keys.take(chosen[part], axis=0)
@@ -121,13 +122,12 @@ def _suspicion(
     found = np.sum(for_each(moments, blocks(len(chosen), (1 << 17) // rank)), axis=0)
     centre, spread = found[0], found[1:] - np.outer(found[0], found[0])
 
-    def screen(rows: Ints) -> Floats:
-        own = queries(rows)
-        rounded = own.astype(keys.dtype, copy=False)
-        variance = np.abs(np.einsum("ik,ik->i", rounded @ spread, rounded))
+    def screen(rows: slice) -> Floats:
+        own = queries(rows).astype(keys.dtype, copy=False)
+        variance = np.abs(np.einsum("ik,ik->i", own @ spread, own))
         mean, deviation = own @ centre, np.sqrt(variance)
         # With rows to spare, the regression also corrects the sample's mean.
-        linear = own if len(own) >= 16 * rank else mean
+        linear = own if len(own) >= 64 * rank else mean
         weight = 1 / (deviation + np.median(deviation) + 1e-9)
         design = np.column_stack([np.ones(len(own)), variance, deviation, linear])
         design *= weight[:, None]
@@ -136,5 +136,5 @@ def _suspicion(
         residuals: Floats = outcome - design @ np.linalg.solve(gram, outcome @ design)
         return np.abs(residuals)
 
-    parts = np.array_split(np.arange(len(claimed)), -(-len(claimed) // _SCREEN))
-    return np.concatenate(for_each(screen, parts))
+    edges = np.linspace(0, len(claimed), -(-len(claimed) // _SCREEN) + 1, dtype=int)
+    return np.concatenate(for_each(screen, [slice(*pair) for pair in pairwise(edges)]))

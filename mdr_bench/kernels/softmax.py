@@ -235,19 +235,21 @@ def _in_precision(rows: Rows, columns: Columns, bounds: Array, dtype: Any) -> Su
     (n_rows, rank), keys, table = rows.queries.shape, columns.keys, columns.table
     shift, excluded = np.full(n_rows, np.finfo(np.float64).min), np.full(n_rows, columns.n_excluded)
     sums = new_sums(n_rows, table, rows.entries, columns.last_only)
-    state = _State(padded(rows.queries, dtype), bounds, rows.seeds, excluded, shift, sums)
+    state = _State(padded(rows.queries, dtype), bounds, rows.seeds.copy(), excluded, shift, sums)
     draws, actions = None, np.zeros((n_rows, 0), np.int64)
     if rows.streams is not None:
         actions, masses = np.zeros_like(rows.streams), aligned_zeros(2, TILE)
         thresholds, progress = np.zeros(actions.shape), np.zeros((n_rows, 2))
-        draws = _Draws(rows.streams, thresholds, progress, masses, actions)
+        draws = _Draws(rows.streams.copy(), thresholds, progress, masses, actions)
     runs = np.array([[0, n_rows, 0, len(keys)]])
     if rows.ranges is not None:
         tops = np.flatnonzero(np.diff(rows.ranges, axis=0, prepend=-1).any(axis=1))
         runs = np.column_stack([tops, np.append(tops[1:], n_rows), rows.ranges[tops]])
     tile = new_tile(rank, dtype)
+    # Copies all have one type, so one compiled version serves them.
+    index = None if rows.entries is None else rows.entries.copy()
     for span in spans(int((runs[:, 3] - runs[:, 2]).max())):
-        _sweep(state, tile, keys, columns.members, runs, span, table, rows.entries, draws)
+        _sweep(state, tile, keys, columns.members, runs, span, table, index, draws)
     return Sums(shift, finish(sums), actions)
 
 
@@ -256,23 +258,24 @@ def softmax_sweep(rows: Rows, columns: Columns) -> Sums:
     lengths = np.sqrt(np.einsum("ik,ik->i", rows.queries, rows.queries) + 1e-300)
     with np.errstate(over="ignore"):
         bounds = lengths * columns.longest
-    every = np.arange(len(bounds))
-    if not columns.single or not len(quick := np.flatnonzero(bounds <= _SINGLE_BOUND)):
-        return _in_precision(rows.take(every), columns, bounds, np.float64)
+    quick = bounds <= _SINGLE_BOUND
+    if not columns.single or not quick.any():
+        return _in_precision(rows, columns, bounds, np.float64)
+
+    def in_float64(chosen: Array) -> Sums:
+        return _in_precision(rows.take(chosen), columns, bounds[chosen], np.float64)
+
     # With no bound, the shift ends as the highest logit.
-    first = _in_precision(rows.take(quick), columns, np.full(len(quick), np.inf), np.float32)
-    found = Sums(*(np.zeros((len(every), *part.shape[1:]), part.dtype) for part in first))
-    for whole, part in zip(found, first, strict=True):
-        whole[quick] = part
-    inexact = (bounds > _SINGLE_BOUND) | (np.abs(found.shift) > _SINGLE_PEAK)
-    if len(again := np.flatnonzero(inexact)):
-        exact = _in_precision(rows.take(again), columns, bounds[again], np.float64)
-        for whole, part in zip(found, exact, strict=True):
-            whole[again] = part
+    some = rows if quick.all() else rows.take(quick)
+    found = _in_precision(some, columns, np.full(len(some.queries), np.inf), np.float32)
+    found = Sums(*(part.take(np.cumsum(quick) - 1, axis=0) for part in found))
+    if (inexact := ~quick | (np.abs(found.shift) > _SINGLE_PEAK)).any():
+        for whole, part in zip(found, in_float64(inexact), strict=True):
+            whole[inexact] = part
     tiny = ~inexact & (found.sums[:, -1] < _SINGLE_SHARE * found.sums[:, 0])
-    if rows.entries is not None and len(again := np.flatnonzero(tiny)):
-        sums = _in_precision(rows.take(again), columns, bounds[again], np.float64).sums
-        found.sums[again] = sums / sums[:, :1] * found.sums[again, :1]
+    if rows.entries is not None and tiny.any():
+        sums = in_float64(tiny).sums
+        found.sums[tiny] = sums / sums[:, :1] * found.sums[tiny, :1]
     return found
 
 

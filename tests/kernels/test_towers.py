@@ -205,3 +205,14 @@ def test_a_category_that_would_hold_more_than_everything_is_summed_in_full(shop,
     wrong = np.where(np.arange(1000) == 321, 50 * propensity, propensity)
     swept = policy.for_log(actions, wrong).sweep(actions, likelihoods)
     assert_close(swept.probability, propensity, 1e-5)
+
+
+@pytest.mark.parametrize(("beta", "offset"), [(0.0, 0), (-1.0, 0), (1e6, 0), (1.0, 1e3)])
+def test_the_check_survives_flat_and_extreme_policies(shop, beta, offset):
+    model, _, _, likelihoods = shop
+    policy = mb.Softmax(model.queries, model.keys + np.float32(offset), beta)
+    actions, propensity = policy.draw_scored(1, np.random.default_rng(0))
+    found = policy.for_log(actions[:, 0], propensity).sweep(actions[:, 0], likelihoods)
+    expected = policy.sweep(actions[:, 0], likelihoods)
+    assert_close(found.probability, expected.probability, 1e-5)
+    np.testing.assert_allclose(found.marginals, expected.marginals, rtol=1e-5, atol=1e-290)
