@@ -34,7 +34,7 @@ def _seconds(sample, repeats, **options):
 
 
 def speed(quick):
-    """`marginal_weights` of 10,000 rows, with every core."""
+    """`marginal_weights` of 4,000 rows, with every core."""
     yield "world", "actions", "exact (s)", "sampled (s)", "times faster", "times the row above"
     worlds = {
         "the paper's": {},
@@ -49,7 +49,7 @@ def speed(quick):
         previous = None
         for size in [300_000, 3_000_000] + [30_000_000] * (name == "generated"):
             size //= 10 if quick else 1
-            sample = mb.Simulator(n_actions=size, **settings).sample(1000 if quick else 10_000)
+            sample = mb.Simulator(n_actions=size, **settings).sample(500 if quick else 4000)
             sampled = _seconds(sample, 3, draws=DRAWS)
             exact = None if name == "generated" else _seconds(sample, 1)
             versus = ("-", "-") if exact is None else (f"{exact:.3g}", f"{exact / sampled:.3g}")
@@ -91,18 +91,18 @@ def _replicate(task):
 
 
 def error(quick):
-    """Exact and sampled sums on the same logs, at 30,000 actions."""
+    """Exact and sampled sums on the same logs, at 20,000 actions."""
     yield (
-        *("setting", "logs", "draws", "MDR's MSE, over exact", "added, over exact"),
+        *("setting", "rows × logs", "draws", "MDR's MSE, over exact", "added, over exact"),
         *("MDR covers", "exact", "MIPS covers", "exact"),
     )
     settings = [
-        ("the paper's", -1, None, 10_000, 200, [(DRAWS, True), (DRAWS, False), (256, True)]),
+        ("the paper's", -1, None, 10_000, 100, [(DRAWS, True), (DRAWS, False), (256, True)]),
         ("softmax target, β = 1", -1, 1, 3000, 100, [(DRAWS, True)]),
-        ("both peaked, β = 5 and 8", 5, 8, 1000, 100, [(DRAWS, False)]),
+        ("both peaked, β = 5 and 8", 5, 8, 500, 50, [(DRAWS, False)]),
     ]
     for name, beta, target_beta, rows, logs, variants in settings:
-        world, logs = mb.Simulator(n_actions=30_000, beta=beta), 4 if quick else logs
+        world, logs = mb.Simulator(n_actions=20_000, beta=beta), 3 if quick else logs
         tasks = [(replace(world), rows, target_beta, variants, seed) for seed in range(logs)]
         done = sorted(run_tasks(_replicate, tasks), key=lambda pair: pair[0][-1])
         truth = world.value() if target_beta is None else _softmax_value(world, target_beta)
@@ -113,18 +113,22 @@ def error(quick):
             ratio = np.mean(ours**2) / mse
             stderr = np.std(ours**2 - ratio * exact**2, ddof=1) / mse / np.sqrt(logs)
             yield (
-                *(name + ", no propensities" * (not propensities), logs, f"{draws:,}"),
+                *(
+                    name + ", no propensities" * (not propensities),
+                    f"{rows:,} × {logs}",
+                    f"{draws:,}",
+                ),
                 *(f"{ratio:.3f} ± {stderr:.3f}", f"{np.mean((ours - exact) ** 2) / mse:.1%}"),
                 *(f"{covers[v, e]:.0%}" for e in (1, 0) for v in (k, 0)),
             )
 
 
 def noise(quick):
-    """Sampled weights beside exact ones, on one log of 10,000 rows and 100,000 actions."""
+    """Sampled weights beside exact ones, on one log of 3,000 rows and 100,000 actions."""
     yield "logger's β", "target", "embedding", "mean of sampled / exact", "noise added", "reported"
     for beta, target_beta in ((-1, None), (-1, 1), (3, None), (10, 13), (40, 50)):
         world = mb.Simulator(n_actions=100_000, beta=beta)
-        sample = _without_propensities(world.sample(300 if quick else 10_000))
+        sample = _without_propensities(world.sample(100 if quick else 3000))
         sample = sample if target_beta is None else _softmax_target(sample, target_beta)
         fixed = mb.Embedding.from_codes(np.arange(world.n_actions) % 16)
         log = mb.Log(sample.log.action, sample.log.reward)

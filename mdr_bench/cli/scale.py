@@ -14,7 +14,7 @@ def scale(
         str, typer.Option(metavar="A,A", help="The numbers of actions.")
     ] = "1e3,1e4,1e5,1e6,1e7,1e8,1e9",
     samples: Annotated[int, typer.Option(metavar="N", min=2, help="Rows per log.")] = 10_000,
-    seeds: Annotated[int, typer.Option(metavar="N", min=1, help="Logs per size.")] = 50,
+    seeds: Annotated[int, typer.Option(metavar="N", min=1, help="Logs per size.")] = 30,
     seed: Annotated[int, typer.Option(metavar="S", min=0, help="The world's seed.")] = 0,
     exact_up_to: Annotated[
         str,

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from mdr_bench.estimation.estimators import PAPER
 from mdr_bench.report.style import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_UNSTABLE = ("ips", "dr")
+_STABLE, _UNSTABLE = ("mdr", "mips", "dm"), ("ips", "dr")
 
 
 def scaling_figure(table: pl.DataFrame) -> "Figure":
@@ -25,14 +24,13 @@ def scaling_figure(table: pl.DataFrame) -> "Figure":
     panels = figure.subplots(2, 2, height_ratios=(3, 2)).ravel()
     everything, closer, seconds, memory = panels
     actions, rows = table["n_actions"].to_numpy(), table["n_samples"][0]
-    _draw_errors(everything, table, PAPER)
+    _draw_errors(everything, table, [*_STABLE, *_UNSTABLE])
     for name in _UNSTABLE:
         variance, error = (table[f"variance_{name}{end}"].to_numpy() for end in ("", "_stderr"))
-        label = f"{name.upper()}, true variance" + " (with a perfect model)" * (name == "dr")
-        look = style(name)._replace(linestyle="--")._asdict()
-        everything.plot(actions, variance, **look, markersize=5, mfc="white", label=label)
+        label = f"{name.upper()}, true variance" + " (perfect model)" * (name == "dr")
+        everything.plot(actions, variance, **style(name)._asdict(), markersize=5, label=label)
         _draw_band(everything, actions, variance - 2 * error, variance + 2 * error, name)
-    _draw_errors(closer, table, [name for name in PAPER if name not in _UNSTABLE])
+    _draw_errors(closer, table, _STABLE)
     ink, grey = {"color": "#222222", "marker": "o"}, {"color": "#888888", "linestyle": "--"}
     seconds.plot(actions, table["seconds"], **ink, label=f"simulate and evaluate {rows:,} rows")
     seconds.plot(actions, table["world_seconds"], **grey, marker="s", label="build the world, once")
@@ -40,7 +38,7 @@ def scaling_figure(table: pl.DataFrame) -> "Figure":
     memory.plot(actions, 8e-9 * rows * actions, **grey, label="one dense policy, for comparison")
     logs = f"{table['logs'][0]:,} log{'s' * (table['logs'][0] > 1)}"
     titles = (
-        f"MSE seen in {logs}, with 95% bands, and what they miss",
+        f"MSE over {logs}, with 95% bands",
         "The same, without IPS and DR",
         "Seconds on one core",
         "Peak memory (GB)",
@@ -51,8 +49,19 @@ def scaling_figure(table: pl.DataFrame) -> "Figure":
         panel.grid(color="#e6e6e6", linewidth=0.6)
         panel.set_axisbelow(True)
         panel.spines[["top", "right"]].set_visible(False)
-        panel.legend(frameon=False, fontsize=9, loc="best")
         _shade_sampled(panel, table)
+    lines, tight = everything.get_lines(), {"columnspacing": 1.2, "handlelength": 1.6}
+    figure.legend(
+        handles=lines,
+        loc="outside upper center",
+        ncols=len(lines),
+        frameon=False,
+        fontsize=9,
+        **tight,
+    )
+    for panel in (seconds, memory):
+        panel.set_ylim(top=4 * panel.get_ylim()[1])  # Room for the legend.
+        panel.legend(frameon=False, fontsize=9, loc="upper left")
     return figure
 
 
@@ -60,7 +69,11 @@ def _draw_errors(panel: "Axes", table: pl.DataFrame, names: Iterable[str]) -> No
     actions = table["n_actions"].to_numpy()
     for name in names:
         mse, low, high = (table[f"mse_{name}{end}"].to_numpy() for end in ("", "_low", "_high"))
-        panel.plot(actions, mse, **style(name)._asdict(), markersize=5, label=name.upper())
+        look, label = style(name)._asdict(), name.upper()
+        if name in _UNSTABLE:
+            look |= {"linestyle": ":", "mfc": "white", "zorder": 1.9}
+            label += ", as the logs show it"
+        panel.plot(actions, mse, **look, markersize=5, label=label)
         _draw_band(panel, actions, low, high, name)
 
 
