@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mdr_bench.data.checks import Floats
+from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.diagnostics.direct_effect import EffectTest
 from mdr_bench.estimation.formula import Summed
 from mdr_bench.estimation.inference.summary import Part, Summary, Tally
@@ -72,4 +73,8 @@ class Evidence:
     def direct_effect_p(self, prediction: Floats | None = None) -> float | None:
         """Return that test's p-value, or None if there is nothing to test."""
         test = self.test(prediction)
-        return None if test is None else test.p_value(self.totals)
+        return None if test is None else self._p_values[test]
+
+    @lazy
+    def _p_values(self) -> dict[EffectTest, float]:
+        return {test: test.p_value(self.totals) for test in {test for _, test in self.tests}}

@@ -1,9 +1,8 @@
 """What `evaluate` returns."""
 
 import html
-import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.lazy import lazy
@@ -91,11 +90,7 @@ class Estimate:
                 parts.append((-sign, part.renumbered(offset) if offset else part))
         warnings = tuple(dict.fromkeys(self.warnings + other.warnings))
         with serial_libraries():
-            found = Estimate.of(f"{self.name} - {other.name}", parts, source, self.level, warnings)
-        # A difference is never less sure than its two sides together.
-        low = max(found.interval[0], self.interval[0] - other.interval[1])
-        high = min(found.interval[1], self.interval[1] - other.interval[0])
-        return replace(found, interval=(low, high)) if low <= high < math.inf else found
+            return Estimate.of(f"{self.name} - {other.name}", parts, source, self.level, warnings)
 
     def cells(self) -> tuple[str, ...]:
         """Return its row of a table."""

@@ -21,7 +21,6 @@ import numpy as np
 from scipy.special import ndtr, softmax, stdtr
 
 from mdr_bench.data.checks import Floats, Ints
-from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.folds import scramble, subsample
 from mdr_bench.estimation.inference.totals import Columns, Linear, Totals
 from mdr_bench.estimation.models.design import Scaler
@@ -177,9 +176,5 @@ class EffectTest:
         """Return the smallest of the probes' p-values, times their number."""
         pairs = [self.covariance(name, totals) for name in self.probes]
         p_values = [2 * float(stdtr(totals.freedom, -abs(x) / se)) for x, se in pairs if se > 0]
-        p_values += self._learned
+        p_values += self.learn()
         return min(1.0, len(p_values) * min(p_values)) if p_values else 1.0
-
-    @lazy
-    def _learned(self) -> list[float]:
-        return self.learn()

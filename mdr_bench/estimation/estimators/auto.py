@@ -20,20 +20,26 @@ from mdr_bench.estimation.estimators.ladder import climb, describe
 from mdr_bench.estimation.evidence import Choice, Evidence
 from mdr_bench.estimation.formula import Formula, Options, Summed
 from mdr_bench.estimation.inference.summary import REWARD, Part
+from mdr_bench.estimation.inference.totals import Linear
 from mdr_bench.estimation.models.blend import Blend
 from mdr_bench.estimation.models.choose import learner_for
 from mdr_bench.estimation.models.combined import combined
 from mdr_bench.estimation.models.crossfit import Model
 from mdr_bench.estimation.models.fit import Learner
 from mdr_bench.estimation.models.predictions import Predictions
+from mdr_bench.estimation.weights.health import Health
 from mdr_bench.estimation.workspace import Workspace
 
 #: The p-value below which a direct effect is beyond doubt, and no bound on it is believed.
 _BEYOND_DOUBT = 1e-4
 #: Effective rows below which weights are no help, even against a known direct effect.
 _A_HANDFUL = 5
-#: Standard errors from which a correction is called clear.
+#: Standard errors from which a correction is clear, and the furthest that the value may lean.
 _CLEARLY = 2.0
+#: A bias whose standard error is this share of the interval's width does not matter.
+_HARMLESS = 1 / 3
+#: Effective rows below which the rows that carry the weight are too few to have moved the model.
+_THIN = 300
 
 
 def auto(work: Workspace) -> Formula | Options:
@@ -92,65 +98,84 @@ def _rungs(work: Workspace, model: Model) -> list[Formula]:
 
 
 def _choose(model: str, evidence: Evidence, rungs: Sequence[Summed]) -> Choice:
-    parts = [evidence.part(rung) for rung in rungs]
-    bound, doubted, why = _bound(evidence, rungs, parts)
-    used = rungs if doubted else rungs[:-1]
-    value, z = _lean(evidence, used)
-    low, high = evidence.tally.extremes.bounds
-    shift = min(max(value, low), high) - evidence.totals.mean(bound.scores)
-    assert used[-1].formula.weighting is not None
-    found = f"They find nothing clearly wrong ({z:.1f} standard errors), so it blends the two"
-    if z >= _CLEARLY:
-        found = f"They find it off by {z:.1f} standard errors, so it leans on the weights"
-    checked = f"auto checked {model} with weights over "
-    text = f"{checked}{describe(evidence.work, used[-1].formula.weighting)}. {found}."
-    if evidence.tally.health(parts[len(used) - 1]).effective_rows < _A_HANDFUL:
-        text = f"auto used {model}, which the log has too little overlap with the target to test."
-    return Choice(replace(bound, shift=shift), used[-1], text + why)
+    bound, doubted, why = _bound(evidence, rungs)
+    relied_on = rungs if doubted else rungs[:-1]
+    usable = [rung for rung in relied_on if _is_usable(evidence, rung, alone=len(rungs) == 1)]
+    totals, (low, high) = evidence.totals, evidence.tally.extremes.bounds
+    plain = rungs[0].baseline + REWARD - rungs[0].prediction
+    text = f"auto used {model}. The log has too little overlap with the target to test that."
+    value = totals.mean(plain)
+    if usable:
+        value, z = _lean(evidence, plain, usable)
+        found = f"nothing clearly wrong ({z:.1f} standard errors), so it blends the two"
+        if z >= _CLEARLY:
+            found = f"it off by {z:.1f} standard errors, so it leans on the weights"
+        assert usable[-1].formula.weighting is not None
+        over = describe(evidence.work, usable[-1].formula.weighting)
+        text = f"auto checked {model} with weights over {over}. They find {found}."
+    thin = evidence.tally.profile(bound).effective_rows(totals.effective_rows) < _THIN
+    guess = totals.mean(plain) if thin and totals.effective_rows > _THIN else None
+    shift = min(max(value, low), high) - totals.mean(bound.scores)
+    return Choice(replace(bound, shift=shift, guess=guess), relied_on[-1], text + why)
 
 
-def _bound(
-    evidence: Evidence, rungs: Sequence[Summed], parts: Sequence[Part]
-) -> tuple[Part, bool, str]:
+def _bound(evidence: Evidence, rungs: Sequence[Summed]) -> tuple[Part, bool, str]:
     """Return the part whose interval is given, whether the value needs it too, and the reason."""
-    finest = parts[-1]
-    if len(parts) == 1 or finest.weighting is None or finest.weighting.embedding is not None:
+    finest = evidence.part(rungs[-1])
+    if len(rungs) == 1 or finest.weighting is None or finest.weighting.embedding is not None:
         return finest, True, ""
-    p_value = evidence.direct_effect_p()
+    marginal, p_value = evidence.part(rungs[-2]), evidence.direct_effect_p()
     if p_value is None or rungs[-2].formula.warnings or evidence.work.weights.estimated:
         return finest, True, ""
-    hidden = hidden_bias(evidence, parts[-2]) if p_value >= _BEYOND_DOUBT else math.inf
+    if evidence.tally.health(finest).is_reliable:
+        apart = _z_score(evidence, finest.scores - marginal.scores)
+        p_value = min(p_value, math.erfc(apart / math.sqrt(2)))
+    hidden = hidden_bias(evidence, marginal) if p_value >= _BEYOND_DOUBT else math.inf
     if hidden < math.inf:
-        marginal = replace(parts[-2], hidden=hidden)
+        # What could hide is added to the interval, as far as it is large enough to matter.
+        harmless = _HARMLESS * evidence.summary(marginal).width
+        excess = hidden * math.sqrt(1 - (harmless / hidden) ** 2) if hidden > harmless else 0.0
+        marginal = replace(marginal, hidden=excess)
         if evidence.summary(marginal).width < evidence.summary(finest).width:
-            return (
-                marginal,
-                False,
-                " The log had the power to show a direct effect, and shows none.",
-            )
+            return marginal, False, " The log had the power to show a direct effect, and does not."
     if p_value < SIGNIFICANT:
         return finest, True, ""
     why = " Its interval is that of the weights over the actions, as a direct effect could hide."
     return finest, False, why
 
 
-def _lean(evidence: Evidence, rungs: Sequence[Summed]) -> tuple[float, float]:
-    totals = evidence.totals
-    parts = [evidence.part(rung) for rung in rungs]
-    plain = parts[0].baseline + REWARD - parts[0].prediction
-    parts = [
-        p
-        for p in parts
-        if evidence.tally.health(p).effective_rows >= 30
-        and not evidence.tally.health(p).is_unbalanced()
-    ]
-    if not parts:
-        return totals.mean(plain), 0.0
-    blend = anchor = parts[-1].scores
-    for scores in [*(p.scores for p in parts[-2::-1]), plain]:
-        correction = blend - scores
-        z = totals.mean(correction) / (totals.stderr(correction) or math.inf)
-        blend = scores + correction * (z * z / (z * z + 1))
-    limit = totals.stderr(anchor)
-    z = abs(totals.mean(anchor - plain)) / (totals.stderr(anchor - plain) or math.inf)
-    return totals.mean(anchor) + min(max(totals.mean(blend - anchor), -limit), limit), z
+def _is_usable(evidence: Evidence, rung: Summed, *, alone: bool) -> bool:
+    """Weights that lack part of the target correct nothing there, so they yield to any others."""
+    health = Health.of(evidence.totals, rung.weight)
+    return health.effective_rows >= _A_HANDFUL and (alone or not health.is_unbalanced())
+
+
+def _lean(evidence: Evidence, plain: Linear, rungs: Sequence[Summed]) -> tuple[float, float]:
+    """Move from the finest correction towards each steadier estimate in turn, the model last.
+
+    A correction of z standard errors is kept in the share z² / (z² + 1), which would minimise the
+    squared error if it were exactly as large as it looks. One that rests on a few rows is about
+    one standard error by luck alone, so it gets James and Stein's share, 1 − 1 / z². Return the
+    value, and the z of the whole correction.
+    """
+    totals, scores, reliable = evidence.totals, [plain], []
+    for rung in rungs:
+        health, weighting = Health.of(totals, rung.weight), rung.formula.weighting
+        assert weighting is not None
+        reliable.append(health.is_reliable)
+        normalised = health.is_reliable if weighting.embedding else health.mean > 1
+        formula = replace(rung.formula, normalised=normalised)
+        scores.append(evidence.part(rung._replace(formula=formula)).scores)
+    blend = anchor = scores.pop()
+    for steadier, trusted in zip(scores[::-1], reliable[::-1], strict=True):
+        z = _z_score(evidence, blend - steadier)
+        share = 1 - 1 / (z * z + 1) if trusted else 1 - 1 / max(z * z, 1)
+        blend = steadier + (blend - steadier) * share
+    limit = _CLEARLY * totals.stderr(anchor)
+    move = min(max(totals.mean(blend - anchor), -limit), limit)
+    return totals.mean(anchor) + move, _z_score(evidence, anchor - plain)
+
+
+def _z_score(evidence: Evidence, gap: Linear) -> float:
+    mean, stderr = abs(evidence.totals.mean(gap)), evidence.totals.stderr(gap)
+    return mean / stderr if stderr > 0 else math.inf if mean else 0.0

@@ -124,4 +124,5 @@ class _Moving:
         """Return the most that the weights beyond each threshold could add, or take away."""
         room, profile = self._room(direction), self.side.profile
         # The assumed reward is a mean, and on these rows alone it may lie at the other end.
-        return np.minimum(profile.beyond * max(room, 1.0), profile.mass * room)
+        most: Floats = np.minimum(profile.beyond * max(room, 1.0), profile.mass * room)
+        return most

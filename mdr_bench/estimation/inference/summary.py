@@ -15,6 +15,8 @@ from mdr_bench.estimation.weights.weighting import Weighting
 
 #: Every log's first two columns: the reward, and its squared distance from the totals' centre.
 REWARD, SQUARED = Linear({0: 1.0}), Linear({1: 1.0})
+#: The share of the allowed misses that is kept for the side away from a guess.
+_KEPT = 0.1
 
 
 class Summary(NamedTuple):
@@ -46,6 +48,8 @@ class Part:
     shift: float = 0.0
     #: The standard error of a bias that the log could not rule out.
     hidden: float = 0.0
+    #: A model's estimate, if the rows that carry the weight are too few to have moved it.
+    guess: float | None = None
     #: False for a user's own scores, which need not be a mean reward at all.
     in_range: bool = True
     #: Whether this is the log's own mean reward.
@@ -100,6 +104,32 @@ class Tally:
 
     def summarise(self, parts: Signed, level: float) -> Summary:
         """Return the value of one part, or of a sum of them with signs."""
+        value, stderr, (low, high) = self._plain(parts, level)
+        if not math.isfinite(stderr):
+            return Summary(value, stderr, (low, high))
+        if len(parts) > 1:
+            # A difference is never less sure than its sides together.
+            sides = [self._plain([each], level).interval for each in parts]
+            ends = max(low, sum(x for x, _ in sides)), min(high, sum(x for _, x in sides))
+            low, high = ends if ends[0] <= ends[1] else (low, high)
+        elif parts and (guess := parts[0][1].guess) is not None and level > 0.5:
+            low, high = self._towards(parts[0][0] * guess, parts, level)
+        # A value that was moved, by a choice made on the same data, is kept inside.
+        lowest, highest = self._range(parts)
+        inside = min(max(value, lowest), highest)
+        return Summary(value, stderr, (min(low, inside), max(high, inside)))
+
+    def _towards(self, guess: float, parts: Signed, level: float) -> tuple[float, float]:
+        """Return Pratt's (1963) interval: as valid, and shorter if `guess` is near the truth.
+
+        Each value is tested at the stated level, but mostly against the side on which the guess
+        lies. A little is kept for the other side, so that a wrong guess costs little.
+        """
+        miss = 1 - level
+        near, far = (self._plain(parts, 1 - 2 * x * miss).interval for x in (1 - _KEPT, _KEPT))
+        return min(near[0], max(guess, far[0])), max(near[1], min(guess, far[1]))
+
+    def _plain(self, parts: Signed, level: float) -> Summary:
         totals = self.totals
         scores = sum((part.scores * sign for sign, part in parts), Linear())
         mean, stderr = totals.mean(scores), totals.stderr(scores)
@@ -111,8 +141,7 @@ class Tally:
         below, above = self._reaches(parts, scores, stderr, level)
         low, high = self._range(parts)
         centre = min(max(mean, low), high)
-        ends = min(centre - below, value - stderr), max(centre + above, value + stderr)
-        return Summary(value, stderr, (max(ends[0], low), min(ends[1], high)))
+        return Summary(value, stderr, (max(centre - below, low), min(centre + above, high)))
 
     def _range(self, parts: Signed) -> tuple[float, float]:
         if not all(part.in_range for _, part in parts):

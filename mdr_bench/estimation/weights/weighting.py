@@ -21,8 +21,8 @@ from mdr_bench.estimation.weights.exact import sweep_policies
 from mdr_bench.estimation.weights.health import CHANCE, Health
 from mdr_bench.estimation.weights.profile import Profile, split_difference
 
-#: Row-action pairs that draws, or an enumeration, may cost; and the least and most draws.
-_WORK, _DRAWS = 1 << 23, (256, 10_000)
+#: Row-action pairs that an enumeration may cost, and that draws may; the least and most draws.
+_ENUMERATED, _DRAWN, _DRAWS = 1 << 23, 1 << 21, (256, 10_000)
 #: Times that the rarest logged choice must be expected, for an action's absence to mean something.
 _EXPECTED_TO_APPEAR = 5.0
 
@@ -51,7 +51,7 @@ class Probe:
     def draw(self, policy: Policy, stream: int) -> tuple[Ints, Ints]:
         """Draw a row from each equal slice of the log, and an action of `policy` for it."""
         rng, order = self.inputs.rng("profile", stream), self._order
-        count = int(np.clip(max(_WORK // policy.n_actions, len(order) // 10), *_DRAWS))
+        count = int(np.clip(max(_DRAWN // policy.n_actions, len(order) // 10), *_DRAWS))
         edges = np.cumsum(self.row_shares[order])[:-1]
         rows = order[np.searchsorted(edges, (np.arange(count) + rng.random(count)) / count)]
         return rows, policy.take(rows).draw(count, 1, rng)[:, 0]
@@ -176,7 +176,7 @@ class Weighting:
         policies = [*(each.inputs.target for each in weightings), behavior]
         shared, n_actions = all(p.n_rows is None for p in policies), behavior.n_actions
         work = 64 * n_actions if shared else n_rows * n_actions * max(n_actions, 32)
-        if work <= _WORK and isinstance(self.embedding, Fixed | None):
+        if work <= _ENUMERATED and isinstance(self.embedding, Fixed | None):
             shares = np.ones(1) if shared else self.probe.row_shares
             rows, actions = np.divmod(np.arange(len(shares) * n_actions), n_actions)
             of_action, chances = self._chances(policies, rows, actions)
