@@ -1,5 +1,7 @@
 """The command line: arguments in, text and exit codes out."""
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -13,6 +15,7 @@ from mdr_bench.cli.scale import scale
 from mdr_bench.cli.simulate import simulate
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 _app = typer.Typer(
     add_completion=False,
@@ -46,6 +49,11 @@ def _options(
 
 def main(argv: list[str] | None = None) -> int:
     """Run the command line and return its exit code."""
+    if argv is None:
+        # The process is ours. Imports make a million lasting objects, and looking for cycles among
+        # them, again and again and then at exit, is a fifth of a small evaluation.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
         _app(argv, prog_name="mdr-bench")
     except SystemExit as stop:

@@ -8,7 +8,7 @@ import mdr_bench as mb
 from mdr_bench.estimation import steps
 from mdr_bench.estimation.inputs import bind
 from mdr_bench.estimation.models.curve import Curve
-from tests.estimation.support import changed, terms_of
+from tests.estimation.support import catalogue, changed, terms_of
 
 
 def recommender(seed=0, n_rows=4_000, n_actions=2_000):
@@ -91,20 +91,19 @@ def test_the_behavior_policys_logits_are_never_a_feature():
 
 
 def test_a_rows_reward_has_no_say_in_which_models_predict_it():
-    s = mb.Simulator(n_actions=20, hidden_dims=2, beta=0).sample(3_000)
+    inputs = catalogue(0, direct=1.0)[0]
+    policies, reward = (
+        (inputs[x] for x in ("target", "behavior", "embedding")),
+        inputs["log"].reward,
+    )
+    others = (*policies, None, 0)
 
     def predictions(reward):
-        log = changed(vars(s), reward=reward)["log"]
-        trained = steps.fit(
-            [bind(log, s.target, s.behavior, s.embedding, None, 0)], "ridge", "auto"
-        )
-        (options, summed), *_ = trained.readings[0].options.values()
-        assert "plus" in options.choose.args[0]
-        return np.array([summed[0].formula.baseline, summed[0].formula.prediction])
+        trained = steps.fit([bind(changed(inputs, reward=reward)["log"], *others)], "ridge", "auto")
+        options, (summed, *_) = trained.readings[0].options["auto"]
+        assert "an effect for each action" in options.choose.args[0]
+        return np.array([summed.formula.baseline, summed.formula.prediction])
 
-    before, after = (
-        predictions(s.log.reward),
-        predictions(s.log.reward + 9 * (np.arange(3_000) == 7)),
-    )
+    before, after = predictions(reward), predictions(reward + 9 * (np.arange(4_000) == 7))
     assert np.array_equal(before[:, 7], after[:, 7])
     assert not np.array_equal(before, after)

@@ -22,6 +22,7 @@ from mdr_bench.estimation.formula import Formula, Options, Summed
 from mdr_bench.estimation.inference.summary import REWARD, Part
 from mdr_bench.estimation.inference.totals import Linear
 from mdr_bench.estimation.models.blend import Blend
+from mdr_bench.estimation.models.calibrated import OfScore
 from mdr_bench.estimation.models.choose import learner_for
 from mdr_bench.estimation.models.combined import combined
 from mdr_bench.estimation.models.crossfit import Model
@@ -47,16 +48,17 @@ def auto(work: Workspace) -> Formula | Options:
     if not work.inputs.target.complete:
         choice = "auto used self-normalised weights, as a model needs more than this target gives."
         return Formula(weighting=work.weights.action, normalised=True, choice=choice)
-    model, named = _model(work)
+    model, named, steady = _model(work)
     if not (rungs := _rungs(work, model)):
         choice = f"auto used {named} alone."
         return Formula(model.baseline, choice=choice, warnings=(warning("unchecked_model"),))
-    return Options(rungs, partial(_choose, named))
+    return Options(rungs, partial(_choose, named, steady))
 
 
-def _model(work: Workspace) -> tuple[Model, str]:
+def _model(work: Workspace) -> tuple[Model, str, bool]:
+    """Return the model, its name, and whether it is too smooth to follow a few heavy rows."""
     if isinstance(work.chosen_model, Predictions):
-        return work.chosen_model, "your predictions"
+        return work.chosen_model, "your predictions", False
 
     def learner() -> Learner:
         weights = work.weights
@@ -76,7 +78,8 @@ def _model(work: Workspace) -> tuple[Model, str]:
     blends = [fit for fit in model.fits if isinstance(fit, Blend)]
     first, *others = dict.fromkeys(term.name for blend in blends for term in blend.terms)
     extras = " and ".join(others)
-    return model, first + (extras and f" (plus {extras}, which helped out of fold)")
+    named = first + (extras and f" (plus {extras}, which helped out of fold)")
+    return model, named, all(isinstance(blend.terms[0].fit, OfScore) for blend in blends)
 
 
 def _rungs(work: Workspace, model: Model) -> list[Formula]:
@@ -97,7 +100,7 @@ def _rungs(work: Workspace, model: Model) -> list[Formula]:
     return rungs
 
 
-def _choose(model: str, evidence: Evidence, rungs: Sequence[Summed]) -> Choice:
+def _choose(model: str, steady: bool, evidence: Evidence, rungs: Sequence[Summed]) -> Choice:
     bound, doubted, why = _bound(evidence, rungs)
     relied_on = rungs if doubted else rungs[:-1]
     usable = [rung for rung in relied_on if _is_usable(evidence, rung, alone=len(rungs) == 1)]
@@ -114,7 +117,7 @@ def _choose(model: str, evidence: Evidence, rungs: Sequence[Summed]) -> Choice:
         over = describe(evidence.work, usable[-1].formula.weighting)
         text = f"auto checked {model} with weights over {over}. They find {found}."
     thin = evidence.tally.profile(bound).effective_rows(totals.effective_rows) < _THIN
-    guess = totals.mean(plain) if thin and totals.effective_rows > _THIN else None
+    guess = totals.mean(plain) if steady and thin and totals.effective_rows > _THIN else None
     shift = min(max(value, low), high) - totals.mean(bound.scores)
     return Choice(replace(bound, shift=shift, guess=guess), relied_on[-1], text + why)
 

@@ -87,6 +87,7 @@ class _Moving:
         mean = min(max(rewards.scaled(side.mean), 0.0), 1.0)
         self.shape, self.miss = rewards.variance_shape(mean), mean - self.assumed
         pooled = rewards.variance_shape(rewards.mean)[0]
+        self.skew_slope = pooled * rewards.growth
         # Rewards that are all alike show no noise, so it is the most that their range allows.
         noise = min(side.noise / rewards.unit, _HUGE) ** 2 / pooled if pooled > 0 else None
         noise = 1 / spread.n_rows if noise is None else noise
@@ -103,10 +104,10 @@ class _Moving:
     def reach(self, direction: int, variance: Floats, z: float) -> Floats:
         """Solve δ² = z² (variance + slope δ + curve δ²) for a move of δ made by this side alone."""
         step = direction * self.side.sign / self.side.profile.mass
-        level, slope, curve = self.shape
+        _, slope, curve = self.shape
         growth = slope * step
         if not all(self.rewards.bounded):
-            growth = max(growth, level * self.rewards.growth * step)
+            growth = max(growth, self.skew_slope * step)
         rise = self.noisy * growth + 2 * self.uneven * self.miss * step
         lean = z**2 / 2 * np.where(rise < 0, _FALL * rise, rise)
         lead = 1 - (z * step) ** 2 * (_FALL * self.noisy * curve + self.uneven)
