@@ -38,6 +38,8 @@ class Side(NamedTuple):
     assumed: float
     #: The standard error of the residuals' plain mean, were the rows independent.
     noise: float
+    #: The same for residuals like those of the heaviest logged rows, where a model errs the most.
+    heavy_noise: float
 
 
 class Spread(NamedTuple):
@@ -95,7 +97,10 @@ class _Moving:
         self.noisy = spread.design_effect * profile.second * noise
         self.uneven = np.maximum(profile.second - (profile.mass - profile.beyond) ** 2, 0)
         self.uneven *= spread.design_effect / spread.n_rows
-        self.variance = self.noisy * self.shape[0] + self.uneven * self.miss**2
+        self.variance = np.maximum(
+            self.noisy * self.shape[0] + self.uneven * self.miss**2,
+            profile.second * min(side.heavy_noise / rewards.unit, _HUGE) ** 2,
+        )
         extreme = max(mean, 1 - mean) ** 2 if any(rewards.bounded) else 1 / 16
         events = spread.n_rows**2 * profile.evenness * noise * self.shape[0] / extreme
         #: How much the worked-out variance counts, where it is above the log's own.

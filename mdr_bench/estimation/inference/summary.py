@@ -176,7 +176,12 @@ class Tally:
         mean = self.totals.mean(part.scores)
         assumed = mean if part.normalised else self.totals.mean(part.baseline)
         noise = self.totals.row_stderr(REWARD - part.prediction)
-        return Side(sign, self.profile(part) if profile is None else profile, mean, assumed, noise)
+        heavy_noise = 0.0
+        if part.weighting is not None and (health := self.health(part)).mean > 0:
+            size = math.sqrt(self.totals.effective_rows / health.effective_rows)
+            size *= 1.0 if part.normalised else health.mean
+            heavy_noise = self.totals.row_stderr(part.scores - part.baseline) / size
+        return Side(sign, profile or self.profile(part), mean, assumed, noise, heavy_noise)
 
     def _paired_sides(self, first: tuple[int, Part], second: tuple[int, Part]) -> list[Side]:
         """Split the difference of two weights by its sign: where they agree, nothing is unknown."""
