@@ -1,50 +1,101 @@
-"""Every asv benchmark runs once, at its smallest size."""
+"""Every asv benchmark runs once, at its smallest size, and the front page shows the results."""
 
 import itertools
+import json
 import subprocess
 import sys
 import textwrap
+from functools import cache
 
+import numpy as np
 import pytest
 
-from benchmarks import suite
+from benchmarks import overview, suite
 
 KINDS = ("time_", "peakmem_", "track_", "timeraw_")
+GROUPS = {n: g for n, g in vars(suite).items() if isinstance(g, type) and n[0] != "_"}
 
 
 def smallest(group):
-    if not hasattr(group, "params"):
-        return [()]
-    sizes, *others = group.params
-    return itertools.product([min(sizes)], *others)
+    axes = getattr(group, "params", ())
+    if axes and not isinstance(axes[0][0], str):
+        axes = [axes[0][:1], *axes[1:]]
+    return itertools.product(*axes)
 
 
 BENCHMARKS = [
     pytest.param(group, method, parameters, id=f"{name}.{method}{list(parameters)}")
-    for name, group in vars(suite).items()
-    if isinstance(group, type) and not name.startswith("_")
+    for name, group in GROUPS.items()
     for method in dir(group)
     if method.startswith(KINDS)
     for parameters in smallest(group)
 ]
 
 
-@pytest.fixture(scope="module")
-def errors():
-    return {suite.ACTIONS[0]: suite.Accuracy().errors(suite.ACTIONS[0])}
+@cache
+def cached(group):
+    instance = group()
+    if "log10_actions" in group.param_names:
+        instance.params = ([group.params[0][0]],)
+    instance.powers = (2, 2.5, 3)
+    return instance.setup_cache()
 
 
 @pytest.mark.parametrize(("group", "method", "parameters"), BENCHMARKS)
-def test_benchmark_runs(group, method, parameters, errors):
+def test_benchmark_runs(group, method, parameters, monkeypatch):
+    monkeypatch.setattr(suite, "QUICK", True)
     instance = group()
     if hasattr(instance, "setup_cache"):
-        parameters = (errors, *parameters)
+        parameters = (cached(group), *parameters)
     if hasattr(instance, "setup"):
         instance.setup(*parameters)
     result = getattr(instance, method)(*parameters)
     if method.startswith("track_"):
-        assert 0 < result < float("inf")
+        assert np.isfinite(result)
+        assert result > 0 or method in ("track_exponent", "track_coverage")
     elif method.startswith("timeraw_"):
         assert subprocess.run([sys.executable, "-c", textwrap.dedent(result)]).returncode == 0
     else:
         assert len(instance.run()) > 0
+
+
+def test_tracked_figures_by_hand():
+    times = {"k": [3e-9 * 10 ** (1.5 * power) for power in suite.Growth.powers]}
+    assert suite.Growth().track_exponent(times, "k") == pytest.approx(1.5)
+    errors, auto = {"w": np.array([[0, -1, 1], [2, 1, 3], [-1, -2, -0.5]])}, suite.Auto()
+    assert auto.track_mse(errors, "w") == pytest.approx(5 / 3)
+    assert auto.track_coverage(errors, "w") == pytest.approx(1 / 3)
+    assert auto.track_interval_score(errors, "w") == pytest.approx((2 + 42 + 21.5) / 3)
+
+
+def test_the_front_page_shows_the_newest_commit_once(tmp_path):
+    benchmarks = {
+        f"suite.{name}.{method}": {
+            "param_names": list(group.param_names),
+            "params": [[repr(value) for value in axis] for axis in group.params],
+        }
+        for name, group in GROUPS.items()
+        for method in dir(group)
+        if method.startswith(KINDS) and hasattr(group, "params")
+    }
+    results = {
+        name: [[None, *range(2, 1 + len([*itertools.product(*b["params"])]))], b["params"]]
+        for name, b in benchmarks.items()
+    }
+    for folder in ("html", "results/m"):
+        (tmp_path / folder).mkdir(parents=True)
+    for date, commit in enumerate(["bbbb", "aaaa"]):
+        run = {"date": date, "commit_hash": commit, "params": {"machine": "<m>"}}
+        run |= {"result_columns": ["result", "params"], "results": results}
+        (tmp_path / "results" / "m" / f"{commit}.json").write_text(json.dumps(run))
+    config, page = tmp_path / "asv.conf.json", tmp_path / "html" / "index.html"
+    config.write_text(json.dumps({"results_dir": "results", "html_dir": "html"}))
+    (tmp_path / "html" / "index.json").write_text(json.dumps({"benchmarks": benchmarks}))
+    page.write_text('<div id="summarygrid-display"><section>An older one</section></div>')
+    overview.main(config)
+    text = page.read_text(encoding="utf-8")
+    assert (text.count("<section"), "Growth at aaaa" in text, "<m>" in text) == (1, True, False)
+    assert "#suite.Kernels.time_run?x-axis=log10_actions&amp;y-axis-scale=log" in text
+    assert (tmp_path / "html" / "growth.png").read_bytes().startswith(b"\x89PNG")
+    sampled = overview.curves(run, "SampledEvaluation.time_run")
+    assert sampled == {"": [(5, 2), (6, 3), (7, 4), (8, 5), (9, 6)]}
