@@ -14,18 +14,18 @@ def logs(estimate, low=-9.0, high=9.0, warned=False, value=1, estimator="x", tru
 
 
 def test_every_column_by_hand():
-    estimate = np.array([1.0, 3.0, 8.0, np.nan])
-    frame = logs(estimate, estimate - 1.5, estimate + 1.5, warned=[True, False, False, True])
+    estimate = np.array([2.0, 4.0, 9.0, np.nan])
+    frame = logs(estimate, estimate - 2.5, estimate + 2.5, warned=[True, False, False, True])
     assert summarise(frame).row(0, named=True) == pytest.approx(
         {
             "value": 1,
             "estimator": "x",
-            "mse": 38 / 3,
-            "mse_stderr": 35 / 3,
-            "squared_bias": 4,
+            "mse": 53 / 3,
+            "mse_stderr": math.sqrt(2221) / 3,
+            "squared_bias": 9,
             "variance": 26 / 3,
             "coverage": 2 / 4,
-            "bias": 2,
+            "bias": 3,
             "bias_stderr": math.sqrt(13 / 3),
             "seeds": 4,
             "undefined": 1,
