@@ -19,9 +19,9 @@ _GRID = re.compile(r'(<div id="summarygrid-display"[^>]*>)(?:<section.*?</sectio
 _POWERS = {"log10_actions": "actions", "log10_rows": "rows"}
 #: Each panel's title, the label of its y-axis, and its benchmarks.
 PANELS = [
-    ("Kernels, 16 rows (growth exponent)", "seconds", ["Kernels.time_run"]),
+    ("Kernels, 8 rows (growth exponent)", "seconds", ["Kernels.time_run"]),
     ("evaluate, 1,000 rows", "seconds", ["Evaluation.time_run", "SampledEvaluation.time_run"]),
-    ("Two towers, 512 rows × 10⁵ actions", "seconds", ["TwoTowers.time_run"]),
+    ("Two towers, 256 rows × 10⁵ actions", "seconds", ["TwoTowers.time_run"]),
     ("Error in the paper's world", "MSE", ["Accuracy.track_mse"]),
 ]
 _LABELS = {

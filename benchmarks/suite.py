@@ -29,25 +29,22 @@ def _skip_unless(condition):
 
 def _kernel_data(log10_actions):
     """Few rows and one embedding dimension, so that two dense policies fit at 10⁷ actions."""
-    return cases.Data(16, 10**log10_actions, dims=1)
+    return cases.Data(8, 10**log10_actions, dims=1)
 
 
 class _Timed:
     """Times whatever `build` returns. The first parameter is a size."""
 
-    rounds, repeat, warmup_time, sample_time, timeout = 1, (2, 9, 0.3), 0, 0.005, 300
-    #: The largest size in quick mode.
-    quick = np.inf
+    rounds, repeat, warmup_time, sample_time, timeout = 1, (1, 9, 0.2), 0, 0.005, 300
+    #: The largest size in quick mode, and the largest that is worth running just to warm up.
+    quick = warm = np.inf
 
     def setup(self, size, *others):
         _skip_unless(not QUICK or size <= self.quick)
         # asv calls this before every repeat.
         if getattr(self, "built", None) != (size, *others):
-            self.warm_up(size, *others)
             self.run, self.built = self.build(size, *others), (size, *others)
-
-    def warm_up(self, size, *others):
-        self.build(self.params[0][0], *others)()
+            (self.run if size <= self.warm else self.build(self.warm, *others))()
 
     def time_run(self, *parameters):
         self.run()
@@ -60,13 +57,19 @@ class _Measured(_Timed):
         self.run()
 
 
-class Kernels(_Measured):
-    """Each kernel on 16 rows."""
+class Kernels(_Timed):
+    """Each kernel on 8 rows."""
 
-    param_names, params, quick = ("log10_actions", "kernel"), ([3, 4, 5, 6, 7], KERNELS), 5
+    param_names, params = ("log10_actions", "kernel"), ([3, 4, 5, 6, 7], KERNELS)
+    quick = warm = 5
 
     def build(self, log10_actions, kernel):
         return cases.CASES[kernel](_kernel_data(log10_actions))[0]
+
+    def peakmem_run(self, *parameters):
+        self.run()
+
+    peakmem_run.params = ([4, 5, 6], KERNELS)
 
 
 class Growth:
@@ -107,16 +110,14 @@ class KernelsOverDimensions(_Timed):
 
 
 class TwoTowers(_Timed):
-    """Float32 towers, 512 rows, 10⁵ actions in 64 categories; beside their bare product."""
+    """Float32 towers, 256 rows, 10⁵ actions in 64 categories; beside their bare product."""
 
     param_names, quick = ("rank", "kernel"), 64
     params = ([16, 64, 128, 256], ["weights", "top_k", "matrix_product"])
 
-    def warm_up(self, rank, kernel):
+    def build(self, rank, kernel):
         _skip_unless(kernel != "top_k" or hasattr(mb, "TopK"))
-        self.build(rank, kernel, n_actions=1000)()
-
-    def build(self, rank, kernel, n_rows=512, n_actions=100_000):
+        n_rows, n_actions = 256, 100_000
         rng = np.random.default_rng(0)
         queries = rng.standard_normal((n_rows, rank), np.float32) / rank**0.5
         keys = rng.standard_normal((n_actions, rank), np.float32)
@@ -138,7 +139,7 @@ class Evaluation(_Measured):
     """`evaluate` with exact sums and ridge, on 1,000 rows of the paper's world."""
 
     param_names, params = ("log10_actions", "estimators"), ([3, 4, 5, 6], ["paper", "auto"])
-    quick = 4
+    quick = warm = 4
 
     def build(self, log10_actions, estimators):
         inputs = vars(mb.Simulator(n_actions=10**log10_actions).sample(1_000))
