@@ -105,6 +105,8 @@ def section(run, benchmarks):
     return f"""<section style="max-width: 1300px; margin: 0 auto; padding: 0 1em">
 <h1>Growth at {run["commit_hash"][:8]} <small>on {escape(run["params"]["machine"])}</small></h1>
 <img src="growth.png" style="width: 100%" alt="Times and errors against the size of the problem">
+<p>In brackets are the <a href="#suite.Growth.track_exponent?x-axis=kernel">growth exponents</a>:
+1 is linear in the number of actions.</p>
 <p><a href="#suite.Auto.track_mse">MSE</a> and <a href="#suite.Auto.track_coverage">coverage</a> of
 <code>auto</code>, by world: {escape("; ".join(auto) or "not measured")}.</p>
 <p>Curves for any commit: {" · ".join(links)}. Below is each benchmark's history.</p>

@@ -6,6 +6,8 @@ set, the larger sizes are skipped and fewer logs are drawn.
 
 import inspect
 import os
+import pickle
+from pathlib import Path
 
 import numpy as np
 
@@ -156,16 +158,22 @@ class SampledEvaluation(_Measured):
         """Drawing a log from a billion actions takes far longer than evaluating it."""
         if "draws" not in inspect.signature(evaluate).parameters:
             return {}
-        powers = [power for power in self.params[0] if not QUICK or power <= self.quick]
-        worlds = {power: mb.Simulator(n_actions=10**power, generated=True) for power in powers}
-        return {power: vars(world.sample(1_000)) for power, world in worlds.items()}
+        # A file each, in asv's temporary folder, so that one size's memory is not another's.
+        paths = {}
+        for power in self.params[0]:
+            if not QUICK or power <= self.quick:
+                sample = mb.Simulator(n_actions=10**power, generated=True).sample(1_000)
+                paths[power] = Path(f"sample-{power}.pickle").resolve()
+                paths[power].write_bytes(pickle.dumps(vars(sample)))
+        return paths
 
-    def setup(self, logs, log10_actions):
-        _skip_unless(log10_actions in logs)
-        if getattr(self, "built", None) != log10_actions:
-            self.run = lambda: evaluate(**logs[log10_actions], draws=4096)
-            self.built = log10_actions
-            self.run()
+    def setup(self, paths, log10_actions):
+        _skip_unless(log10_actions in paths)
+        super().setup(log10_actions, paths[log10_actions])
+
+    def build(self, log10_actions, path):
+        inputs = pickle.loads(path.read_bytes())
+        return lambda: evaluate(**inputs, draws=4096)
 
 
 def _errors(world, n_rows, logs, estimators):

@@ -42,7 +42,8 @@ def cached(group):
 
 
 @pytest.mark.parametrize(("group", "method", "parameters"), BENCHMARKS)
-def test_benchmark_runs(group, method, parameters, monkeypatch):
+def test_benchmark_runs(group, method, parameters, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(suite, "QUICK", True)
     instance = group()
     if hasattr(instance, "setup_cache"):
