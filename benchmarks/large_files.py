@@ -1,11 +1,14 @@
-"""Time and peak memory of `mdr-bench evaluate` on large files: python -m benchmarks.large_files
+"""Time and peak memory of `mdr-bench evaluate` on long logs: python -m benchmarks.large_files
 
-The log has text identifiers, three context columns and a column that is not used. The target is
-ε-greedy on a log column, the logger is a policy file over all items; default estimators.
+The log is a folder of daily files, with text identifiers, three context columns and rewards that
+drift. The logger is a policy file over all items. The default estimators run on a tenth of the
+days, on three tenths and on all. Then `ips` runs against streaming Polars queries for the same
+mean. Every time is that of a whole process, imports included.
 """
 
 import argparse
 import json
+import math
 import multiprocessing
 import os
 import subprocess
@@ -16,85 +19,153 @@ from pathlib import Path
 
 from .tables import print_table
 
+DAYS, EPSILON = 100, 0.1
+#: By tenths of the days.
+PATTERNS = {1: "log/0*", 3: "log/[012]*", 10: "log"}
+GREEDY = ["--target", "column:pick", "--epsilon", str(EPSILON)]
+QUERY = """
+import polars as pl
+from polars import col
+log = pl.scan_{suffix}("log/*"){join}
+mean = (({chance}) / col("propensity") * col("reward")).mean()
+print(log.select(mean).collect(engine="streaming").item())
+"""
+
 
 def write_files(folder: Path, n_rows: int, n_items: int, suffix: str) -> None:
-    """Write a log, its items and the policy that made it."""
+    """Write a log, its items, the policy that made it, and a target for each device."""
     import numpy as np
     import polars as pl
 
-    rng = np.random.default_rng(0)
-    names = "sku-" + pl.Series(np.arange(n_items)).cast(pl.String)
-    category, brand = rng.integers(30, size=n_items), rng.integers(10, size=n_items)
-    popularity = rng.lognormal(size=n_items)
-    popularity /= popularity.sum()
-    action = rng.choice(n_items, size=n_rows, p=popularity)
-    device, age = rng.integers(4, size=n_rows), rng.normal(40, 10, size=n_rows)
-    liking = rng.normal(size=(4, 30))
-    tables = {
-        "items": {"action": names, "category": category, "brand": brand},
-        "behavior": {"action": names, "probability": popularity},
-        "log": {
-            "session": rng.integers(2**62, size=n_rows),
-            "device": pl.Series(["phone", "tablet", "desktop", "tv"]).gather(device),
-            "age": age,
-            "visits": rng.poisson(3, size=n_rows),
-            "action": names.gather(action),
-            "propensity": popularity[action],
-            "reward": rng.normal(liking[device, category[action]] + age / 40),
-            "candidate": names.gather(rng.integers(n_items, size=n_rows)),
-        },
-    }
-    for name, columns in tables.items():
+    def write(name, **columns):
         getattr(pl.DataFrame(columns), f"write_{suffix}")(folder / f"{name}.{suffix}")
 
-
-def measure(n_rows: int, n_items: int, suffix: str) -> tuple[float, float, float]:
-    """Return the log's size in MB, and the command's seconds and peak memory in GB."""
-    with tempfile.TemporaryDirectory() as folder:
-        # A child's peak starts from its parent's size, so this process must stay small.
-        writer = multiprocessing.get_context("spawn").Process(
-            target=write_files, args=(Path(folder), n_rows, n_items, suffix)
+    rng, size = np.random.default_rng(0), n_rows // DAYS
+    names = "sku-" + pl.Series(np.arange(n_items)).cast(pl.String)
+    devices = pl.Series(["phone", "tablet", "desktop", "tv"])
+    category, brand = rng.integers(30, size=n_items), rng.integers(10, size=n_items)
+    # Each item has one or more of the slots from which the logger draws.
+    slots = np.repeat(np.arange(n_items), np.ceil(rng.lognormal(size=n_items)).astype(int))
+    popularity, liking = np.bincount(slots) / len(slots), rng.normal(size=(4, 30))
+    write("items", action=names, category=category, brand=brand)
+    write("behavior", action=names, probability=popularity)
+    write(
+        "target",
+        device=devices.gather(np.repeat(np.arange(4), n_items)),
+        action=pl.concat([names] * 4),
+        probability=rng.dirichlet(np.ones(n_items), 4).ravel(),
+    )
+    (folder / "log").mkdir()
+    for day in range(DAYS):
+        action, pick = rng.choice(slots, size), rng.integers(n_items, size=size)
+        device, age = rng.integers(4, size=size), rng.integers(18, 80, size=size)
+        write(
+            f"log/{day:02}",
+            device=devices.gather(device),
+            age=age,
+            visits=rng.integers(10, size=size),
+            action=names.gather(action),
+            propensity=popularity[action],
+            reward=rng.normal(liking[device, category[action]] + age / 40 + day / DAYS),
+            pick=names.gather(pick),
+            chance=(1 - EPSILON) * (pick == action) + EPSILON / n_items,
         )
-        writer.start()
-        writer.join()
-        command = [f"log.{suffix}"]
-        command += ["--items", f"items.{suffix}", "--behavior", f"behavior.{suffix}"]
-        command += ["--target", "column:candidate", "--epsilon", "0.1"]
-        command += ["--embedding", "category,brand", "--context", "device,age,visits"]
-        seconds, peak = run_evaluate(command, folder, n_rows)
-        return Path(folder, f"log.{suffix}").stat().st_size / 1e6, seconds, peak
 
 
-def run_evaluate(arguments: list[str], folder: str, n_rows: int) -> tuple[float, float]:
-    """Run the command in a process of its own; return its seconds and peak memory in GB."""
-    command = [sys.executable, "-m", "mdr_bench", "evaluate", *arguments, "--json"]
+def run(arguments: list[str], folder: str) -> tuple[str, float, float]:
+    """Run Python in a process of its own; return its output, seconds and peak memory in GB."""
     start = time.perf_counter()
-    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as process:
+    with (
+        tempfile.TemporaryFile("w+") as errors,
+        subprocess.Popen(
+            [sys.executable, *arguments],
+            cwd=folder,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            text=True,
+        ) as process,
+    ):
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - start
-    if status or json.loads(output)["diagnostics"]["n_rows"] != n_rows:
-        raise SystemExit(f"mdr-bench evaluate failed on {n_rows:,} rows")
-    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+        seconds = time.perf_counter() - start
+        if status:
+            errors.seek(0)
+            raise SystemExit(errors.read() or f"{' '.join(arguments)} was killed")
+    return output, seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def run_evaluate(arguments: list[str], folder: str, n_rows: int) -> tuple[float, float, dict]:
+    """Return the command's seconds, its peak memory in GB, and its estimates."""
+    output, seconds, peak = run(["-m", "mdr_bench", "evaluate", *arguments, "--json"], folder)
+    result = json.loads(output)
+    if result["diagnostics"]["n_rows"] != n_rows:
+        raise SystemExit(f"mdr-bench evaluate did not count {n_rows:,} rows")
+    return seconds, peak, result["estimates"]
+
+
+def all_estimators(suffix: str) -> list[str]:
+    """Return the arguments under which every default estimator runs."""
+    tables = ["--items", f"items.{suffix}", "--behavior", f"behavior.{suffix}"]
+    return [*tables, *GREEDY, "--embedding", "category,brand", "--context", "device,age,visits"]
+
+
+def growth(folder: str, n_rows: int, suffix: str):
+    """Yield the table of the default estimators."""
+    yield "rows", "files", "seconds", "times the first", "peak memory, GB"
+    first = None
+    for tenths, pattern in PATTERNS.items():
+        rows = n_rows * tenths // 10
+        seconds, peak, _ = run_evaluate([pattern, *all_estimators(suffix)], folder, rows)
+        first = first or seconds
+        ratio = f"{seconds / first:.1f}"
+        yield f"{rows:,}", DAYS * tenths // 10, f"{seconds:.1f}", ratio, f"{peak:.2f}"
+
+
+def against_polars(folder: str, n_rows: int, n_items: int, suffix: str):
+    """Yield the table of `ips`, having checked that both sides find the same mean."""
+    yield "target", "`ips`, s", "Polars, s", "ratio", "`ips`, GB", "Polars, GB"
+    join = f'.join(pl.scan_{suffix}("target.{suffix}"), on=["device", "action"], how="left")'
+    greedy = f'{1 - EPSILON} * (col("pick") == col("action")) + {EPSILON / n_items}'
+    for name, target, joined, chance in (
+        ("a file, by device", ["--target", f"target.{suffix}"], join, 'col("probability")'),
+        ("`column:`, ε-greedy", GREEDY, "", greedy),
+        ("`probability:`", ["--target", "probability:chance"], "", 'col("chance")'),
+    ):
+        arguments = ["log", "--items", f"items.{suffix}", *target, "--estimators", "ips"]
+        seconds, peak, estimates = run_evaluate(arguments, folder, n_rows)
+        query = QUERY.format(suffix=suffix, join=joined, chance=chance)
+        mean, theirs, their_peak = run(["-c", query], folder)
+        if not math.isclose(estimates["ips"]["value"], float(mean), rel_tol=1e-9):
+            raise SystemExit(f"ips is {estimates['ips']['value']}, but Polars finds {mean}")
+        times = (f"{x:.1f}" for x in (seconds, theirs, seconds / theirs))
+        yield name, *times, f"{peak:.2f}", f"{their_peak:.2f}"
+
+
+def write_apart(folder: str, *sizes) -> None:
+    """A child's peak memory starts from its parent's size, so this process must stay small."""
+    writer = multiprocessing.get_context("spawn").Process(
+        target=write_files, args=(Path(folder), *sizes)
+    )
+    writer.start()
+    writer.join()
+    if writer.exitcode:
+        raise SystemExit("the log could not be written")
 
 
 def main() -> None:
-    """Print a Markdown table."""
+    """Print two Markdown tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=float, nargs="+", default=[1e6, 1e7])
-    parser.add_argument("--items", type=float, default=1e6)
+    parser.add_argument("--rows", type=float, default=1e8, help="1e8 take 2 GB of disk")
+    parser.add_argument("--items", type=float, default=1e4)
     parser.add_argument("--format", choices=["parquet", "csv"], default="parquet")
-    arguments = parser.parse_args()
-    measure(2000, 1000, arguments.format)  # Compiles the kernels, which are then cached.
-
-    def rows():
-        yield "format", "rows", "items", "log, MB", "seconds", "peak memory, GB"
-        for n_rows in map(int, arguments.rows):
-            size, seconds, peak = measure(n_rows, int(arguments.items), arguments.format)
-            sizes = (f"{x:,.0f}" for x in (n_rows, arguments.items, size))
-            yield arguments.format, *sizes, f"{seconds:.1f}", f"{peak:.2f}"
-
-    print_table("mdr-bench evaluate", rows())
+    given = parser.parse_args()
+    n_rows, n_items, suffix = int(given.rows) // DAYS * DAYS, int(given.items), given.format
+    with tempfile.TemporaryDirectory() as folder:
+        write_apart(folder, n_rows, n_items, suffix)
+        # This compiles the kernels, which are then cached.
+        run_evaluate([f"log/00.{suffix}", *all_estimators(suffix)], folder, n_rows // DAYS)
+        print_table(f"The default estimators, {n_items:,} items", growth(folder, n_rows, suffix))
+        print_table(f"ips on {n_rows:,} rows", against_polars(folder, n_rows, n_items, suffix))
 
 
 if __name__ == "__main__":

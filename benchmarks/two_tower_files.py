@@ -61,7 +61,7 @@ def measure(n_rows: int, n_items: int, rank: int, cases: list[str]):
         shared = ["log.parquet", "--items", "items.parquet", "--embedding", "category"]
         shared += ["--behavior", "softmax:old_query,key"]
         for case in cases:
-            yield " ".join(CASES[case]), *run_evaluate([*shared, *CASES[case]], folder, n_rows)
+            yield " ".join(CASES[case]), *run_evaluate([*shared, *CASES[case]], folder, n_rows)[:2]
 
 
 def main() -> None:

@@ -19,7 +19,7 @@ def evaluate(
         str,
         typer.Argument(
             metavar="LOG",
-            help="CSV, Parquet, JSON Lines, Excel or Vowpal Wabbit file, or a folder.",
+            help="CSV, Parquet, JSON Lines, Excel or Vowpal Wabbit file; a folder or a pattern.",
         ),
     ],
     target: Annotated[
@@ -95,6 +95,9 @@ def evaluate(
     no_header: Annotated[
         bool, typer.Option("--no-header", help="The log has no header: its columns are 1, 2, ...")
     ] = False,
+    scheduler: Annotated[
+        str | None, _option("ADDRESS", "Read and score the log's files on a Dask cluster.")
+    ] = None,
 ) -> None:
     """Estimate what a policy would have earned, from your own log.
 
@@ -112,8 +115,7 @@ def evaluate(
     """
     from mdr_bench.estimation.estimators import resolve
     from mdr_bench.estimation.models import MODELS
-    from mdr_bench.files.evaluate import evaluate_inputs
-    from mdr_bench.files.inputs import load_inputs
+    from mdr_bench.files.evaluate import evaluate_sources
     from mdr_bench.files.options import Options, column_names
     from mdr_bench.files.progress import showing_progress
     from mdr_bench.report.evaluation import Comparison
@@ -124,6 +126,10 @@ def evaluate(
         return column_names(",".join(values or []))
 
     # Whatever can be refused without reading a file is refused first.
+    if not 0 < level < 1:
+        raise ValueError(f"--level must be between 0 and 1, such as 0.95, not {level:g}.")
+    if seed < 0:
+        raise ValueError(f"--seed must not be negative, not {seed}.")
     options = Options(
         action=action,
         reward=reward,
@@ -151,14 +157,11 @@ def evaluate(
         draws=draws,
         level=level,
         seed=seed,
+        scheduler=scheduler,
     )
     loggers = _loggers(behavior or [], logger)
     if model not in MODELS:
         raise ValueError(f"--model must be one of {', '.join(MODELS)}, not {model!r}.")
-    if not 0 < level < 1:
-        raise ValueError(f"--level must be between 0 and 1, such as 0.95, not {level:g}.")
-    if seed < 0:
-        raise ValueError(f"--seed must not be negative, not {seed}.")
     if len(set(target)) < len(target):
         raise ValueError(f"--target {max(target, key=target.count)} is given twice.")
     if report is not None:
@@ -174,9 +177,9 @@ def evaluate(
     with redirect_stdout(sys.stderr), showing_progress():
         for name in names(estimators):
             resolve(name)
-        inputs = load_inputs(log, {t: t for t in target}, loggers, items, options, notify)
-        results = evaluate_inputs(inputs, options)
-    comparison = Comparison(log, len(inputs.log), inputs.n_actions, results)
+        results = evaluate_sources(log, {t: t for t in target}, loggers, items, options, notify)
+    sizes = results[target[0]].diagnostics
+    comparison = Comparison(log, sizes.n_rows, sizes.n_actions, results)
     # The report comes first, so that a closed pipe, as after `| head`, cannot cost it.
     if report is not None:
         from mdr_bench.report.evaluation_page import evaluation_page

@@ -8,9 +8,10 @@ import numpy as np
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.embedding import Embedding
 from mdr_bench.data.softmax import Softmax
+from mdr_bench.files.census import identifiers_in
 from mdr_bench.files.columns.features import embedding_codes, feature_matrix
 from mdr_bench.files.columns.identifiers import Column, first_repeat, lookalike
-from mdr_bench.files.columns.lists import entries, vectors
+from mdr_bench.files.columns.lists import vectors
 from mdr_bench.files.formats.table import Table, count, quote
 from mdr_bench.files.options import Options
 from mdr_bench.files.policies.spec import PolicySpec
@@ -68,12 +69,19 @@ def _as_towers(keys: Floats, *others: Floats) -> Softmax:
 
 
 def _mentioned(tables: Tables, specs: Sequence[PolicySpec], options: Options) -> Vocabulary:
-    log, action = tables.log, options.action
-    policies: list[Column] = [(log, spec.column) for spec in specs if spec.kind == "column"]
+    action = options.action
+
+    def cells(column: str) -> Table:
+        if tables.census is None:
+            return identifiers_in(tables.log, column, options)
+        return tables.census.actions[column]
+
+    log = cells(action)
+    policies: list[Column] = [(cells(s.column), s.column) for s in specs if s.kind == "column"]
     policies += [(table, action) for table in tables.policies.values()]
-    offered: list[tuple[Table, str]] = []
-    if options.candidates is not None:
-        offered = [(entries(log, options.candidates)[0], options.candidates)]
+    offered = (
+        [] if options.candidates is None else [(cells(options.candidates), options.candidates)]
+    )
     actions, (logged, *others) = Vocabulary.learn([(log, action), *policies, *offered], "action")
     if not offered:
         log.notices.append(

@@ -4,38 +4,38 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mdr_bench.estimation.estimators import default_estimators
-from mdr_bench.estimation.evaluate import evaluate
 from mdr_bench.estimation.results import Evaluation
+from mdr_bench.estimation.steps import conclude, fit
 from mdr_bench.files.formats.read import Source
-from mdr_bench.files.inputs import Loaded, load_inputs
+from mdr_bench.files.formats.table import Notify
+from mdr_bench.files.inputs import load_inputs, settle
+from mdr_bench.files.long.blocks import cut_into_blocks
+from mdr_bench.files.long.evaluate import evaluate_blocks, gathered
 from mdr_bench.files.options import Names, Options, column_names
+from mdr_bench.files.policies.spec import parse_policies
 from mdr_bench.files.progress import showing_progress
 
 
-def evaluate_inputs(inputs: Loaded, options: Options) -> dict[str, Evaluation]:
-    """Evaluate each target with the same folds, so that their differences are paired."""
-    estimators = options.estimators
-    if estimators is None:
-        # All targets get the same ones, so the target of which least is known decides.
-        least = min(inputs.targets.values(), key=lambda target: target.complete)
-        allowed = default_estimators(inputs.log, least, inputs.behavior, inputs.embedding)
-        estimators = ["auto", *allowed]
-    return {
-        label: evaluate(
-            inputs.log,
-            target=target,
-            behavior=inputs.behavior,
-            embedding=inputs.embedding,
-            action_features=inputs.action_features,
-            model=options.model,
-            estimators=estimators,
-            draws=options.draws,
-            level=options.level,
-            seed=options.seed,
-        )
-        for label, target in inputs.targets.items()
-    }
+def evaluate_sources(
+    log: Source,
+    targets: Mapping[str, Source],
+    behavior: Source,
+    items: Source,
+    options: Options,
+    notify: Notify,
+) -> dict[str, Evaluation]:
+    """Evaluate all targets together, so that their differences are paired."""
+    specs, settled = settle(parse_policies(targets, behavior, options), options)
+    blocks = cut_into_blocks(log, specs, settled)
+    if blocks is not None and not blocks.can_be_held:
+        results = evaluate_blocks(blocks, list(targets), specs, items, settled, notify)
+    else:
+        source = log if blocks is None else gathered(blocks, options.scheduler)
+        inputs = load_inputs(source, targets, behavior, items, options, notify)
+        with inputs.naming_rows():
+            trained = fit(inputs.bound(options), options.model, inputs.estimators(options))
+        results = conclude(trained, options.level)
+    return dict(zip(targets, results, strict=True))
 
 
 def evaluate_table(
@@ -70,6 +70,7 @@ def evaluate_table(
     encoding: str | None = None,
     decimal: str | None = None,
     no_header: bool = False,
+    scheduler: str | None = None,
 ) -> Any:
     """Estimate a policy's value from tables: what ``mdr-bench evaluate`` does.
 
@@ -79,7 +80,8 @@ def evaluate_table(
     Parameters
     ----------
     log : table
-        One row per decision.
+        One row per decision. A folder, a pattern or a Parquet file of millions of rows is read a
+        block at a time, in bounded memory.
     target : policy, or dict of policies by name
         ``"uniform"``; ``"column:NAME"``, a log column with the action that the policy would
         take; ``"probability:COL"``, a log column with its probability of the logged action;
@@ -130,6 +132,8 @@ def evaluate_table(
         The decimal mark in a column that does not show it, such as one holding only ``1,234``.
     no_header : bool, optional
         The log has no row of names, so its columns are ``"1"``, ``"2"`` and so on.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then read the log's files.
 
     Returns
     -------
@@ -172,6 +176,7 @@ def evaluate_table(
         draws=draws,
         level=level,
         seed=seed,
+        scheduler=scheduler,
     )
     several = isinstance(target, Mapping)
     if isinstance(target, list | tuple):
@@ -180,9 +185,8 @@ def evaluate_table(
     targets = target if several else {"target": target}
     with showing_progress():
         try:
-            inputs = load_inputs(log, targets, behavior, items, options, notices.append)
+            results = evaluate_sources(log, targets, behavior, items, options, notices.append)
         finally:
             for notice in notices:
                 warnings.warn(notice, stacklevel=2)
-        results = evaluate_inputs(inputs, options)
     return results if several else results["target"]

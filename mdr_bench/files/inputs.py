@@ -4,13 +4,18 @@
 rows into a `Log` and policies, in which identifiers and categories mean what they do in any other.
 """
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
-from mdr_bench.data.checks import Floats
+from mdr_bench.data.checks import Bools, Floats
 from mdr_bench.data.embedding import Embedding
 from mdr_bench.data.log import Log
 from mdr_bench.data.policy import Policy
+from mdr_bench.estimation.estimators import default_estimators
+from mdr_bench.estimation.inputs import Inputs, bind
 from mdr_bench.files.catalogue import Catalogue, learn_catalogue
 from mdr_bench.files.columns.features import Features
 from mdr_bench.files.columns.numbers import finite_numbers
@@ -36,6 +41,8 @@ from mdr_bench.files.vowpal import translate
 #: Multiplications in one exact sweep of the softmax policies, from which an evaluation, with its
 #: several sweeps, takes minutes on a few cores. An exponential counts as `_EXPONENTIAL` of them.
 _SLOW_SWEEP, _EXPONENTIAL = 1e12, 16
+#: How the checks of arrays name a row.
+_ARRAY_ROW = re.compile(r"(?<=: )row (\d+)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +55,37 @@ class Loaded:
     embedding: Embedding | None
     action_features: Floats | None
     n_actions: int
+    #: Where the rows came from. It has no columns.
+    origin: Table
+
+    @contextmanager
+    def naming_rows(self) -> Iterator[None]:
+        """Turn an array's index in an error into the file and row that it came from."""
+        try:
+            yield
+        except ValueError as error:
+            found = _ARRAY_ROW.search(str(error))
+            if found is None or not self.origin.files or int(found[1]) >= len(self.log):
+                raise
+            row = self.origin.row(int(found[1]))
+            raise ValueError(_ARRAY_ROW.sub(lambda _: row, str(error), count=1)) from None
+
+    def estimators(self, options: Options) -> Any:
+        """Return those asked for, or else the defaults, which are the same for every target."""
+        if options.estimators is not None:
+            return options.estimators
+        least = min(self.targets.values(), key=lambda target: target.complete)
+        return ["auto", *default_estimators(self.log, least, self.behavior, self.embedding)]
+
+    def bound(
+        self, options: Options, block: int = 0, first_half: Bools | None = None
+    ) -> list[Inputs]:
+        """Return each target's inputs. See `bind` for the other arguments."""
+        shared = self.behavior, self.embedding, self.action_features, options.seed, options.draws
+        return [
+            bind(self.log, target, *shared, block=block, first_half=first_half)
+            for target in self.targets.values()
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +124,7 @@ class Layout:
             catalogue.embedding,
             catalogue.features,
             len(catalogue.actions),
+            replace(log, columns={}),
         )
 
 
@@ -142,11 +181,13 @@ def learn_layout(
     refuse_mixups(log, specs, tables.items is not None, options)
     catalogue = learn_catalogue(tables, specs, options)
     rules = [_rule(spec, tables, catalogue, options) for spec in specs]
-    behavior = behavior_rule(log, specs[len(labels) :], rules[len(labels) :], options)
+    behavior = behavior_rule(
+        log, tables.census, specs[len(labels) :], rules[len(labels) :], options
+    )
     if behavior is None:
         note_other_propensities(log, options)
     note_repeated_units(log, options)
-    _note_slow_sums(log, rules, options)
+    _note_slow_sums(log, tables.census.n_rows if tables.census else len(log), rules, options)
     labelled = options.forced(options.context)
     context = Features.learn(log, options.context, categorical=labelled, decimal=options.decimal)
     return Layout(options, catalogue, context, dict(zip(labels, rules, strict=False)), behavior)
@@ -167,14 +208,14 @@ def _rule(spec: PolicySpec, tables: Tables, catalogue: Catalogue, options: Optio
             return TowersRule(spec, catalogue.keys[spec.key])
 
 
-def _note_slow_sums(log: Table, rules: Sequence[Rule], options: Options) -> None:
+def _note_slow_sums(log: Table, n_rows: int, rules: Sequence[Rule], options: Options) -> None:
     # A mixture of loggers is always summed exactly.
     towers = [rule for rule in rules if isinstance(rule, TowersRule) and rule.spec.logger is None]
     shapes = [rule.keys.shape for rule in towers if rule.spec.beta is not None]
-    work = len(log) * sum(n_items * (rank + _EXPONENTIAL) for n_items, rank in shapes)
+    work = n_rows * sum(n_items * (rank + _EXPONENTIAL) for n_items, rank in shapes)
     if work > _SLOW_SWEEP and options.draws is None and options.candidates is None:
         log.notices.append(
-            f"Exact sums over {shapes[0][0]:,} items for each of {len(log):,} rows will take "
+            f"Exact sums over {shapes[0][0]:,} items for each of {n_rows:,} rows will take "
             "minutes or more. --draws 4096 samples the items instead, which is far quicker and "
             "adds a little noise."
         )

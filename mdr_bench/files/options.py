@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mdr_bench.data import checks
+from mdr_bench.estimation.evaluate import check_level
 from mdr_bench.files.formats.decoding import check_encoding
 from mdr_bench.files.formats.table import fold, quote
 
@@ -55,6 +56,7 @@ class Options:
     draws: int | None = None
     level: float = 0.95
     seed: int = 0
+    scheduler: str | None = None
 
     def __post_init__(self) -> None:
         for role in ("action", "reward", "group", "weight", "candidates", "logger"):
@@ -67,6 +69,8 @@ class Options:
         self._check_roles()
 
     def _check_numbers(self) -> None:
+        object.__setattr__(self, "level", check_level(self.level))
+        object.__setattr__(self, "seed", checks.whole("seed", self.seed, 0))
         for name in ("top", "behavior_top", "draws"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, checks.whole(_flag(name), value, 1))

@@ -3,8 +3,9 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from mdr_bench.kernels.threads import watched
@@ -16,14 +17,16 @@ BAR_AFTER, LINE_EVERY = 1.0, 15.0
 class _Display:
     """One bar at a time in a terminal, and a line now and then elsewhere."""
 
-    def __init__(self) -> None:
+    def __init__(self, files: str = "") -> None:
+        #: What is done to the files, if it is they that are counted.
+        self.files = files
         self.lock, self.live = threading.Lock(), sys.stderr is not None and sys.stderr.isatty()
         self.passes, self.last_line = 0, 0.0
         #: The start of the pass that is shown, which tells it from any that run beside it.
         self.shown: float | None = None
         self.bar: Any = None
 
-    def update(self, start: float, done: int, total: int) -> None:
+    def update(self, start: float, done: float, total: int) -> None:
         now = time.monotonic()
         with self.lock:
             if self.shown is None and done < total and now - start >= BAR_AFTER:
@@ -32,6 +35,8 @@ class _Display:
             if self.shown != start:
                 return
             name = f"Pass {self.passes}"
+            if self.files:
+                name = f"{self.files} file {min(int(done) + 1, total):,} of {total:,}"
             if self.live:
                 self._draw(name, done, total)
             elif now - self.last_line >= LINE_EVERY:
@@ -41,7 +46,7 @@ class _Display:
             if done == total:
                 self.close()
 
-    def _draw(self, name: str, done: int, total: int) -> None:
+    def _draw(self, name: str, done: float, total: int) -> None:
         from rich.console import Console
         from rich.progress import Progress
 
@@ -49,7 +54,7 @@ class _Display:
             self.bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
             self.bar.add_task(name, total=total, completed=done)
             self.bar.start()
-        self.bar.update(self.bar.task_ids[0], completed=done)
+        self.bar.update(self.bar.task_ids[0], completed=done, description=name)
 
     def close(self) -> None:
         if self.bar is not None:
@@ -64,5 +69,16 @@ def showing_progress() -> Iterator[None]:
     try:
         with watched(display.update):
             yield
+    finally:
+        display.close()
+
+
+@contextmanager
+def showing_files(doing: str, n_files: int) -> Iterator[Callable[[float], None]]:
+    """Yield a function that hears how many files are done. It silences the passes inside."""
+    display = _Display(doing)
+    try:
+        with watched(None):
+            yield partial(display.update, time.monotonic(), total=n_files)
     finally:
         display.close()

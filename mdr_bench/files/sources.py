@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from mdr_bench.files.census import Census
 from mdr_bench.files.formats.read import Source, is_pipe, read_table, vocabulary
 from mdr_bench.files.formats.table import Request, Table
 from mdr_bench.files.formats.vowpal.events import NUMBERS, PDROP
@@ -22,10 +23,15 @@ class Tables:
     log: Table
     items: Table | None
     policies: dict[str, Table]
+    #: What was asked of the log.
+    request: Request
+    #: If `log` is only a sample: what all the rows hold.
+    census: Census | None = None
 
     def notices(self) -> list[str]:
         """Return the choices that have been made so far, each once."""
         tables = [*self.policies.values(), self.items, self.log]
+        tables += self.census.actions.values() if self.census else []
         return list(dict.fromkeys(n for t in tables if t is not None for n in t.notices))
 
 
@@ -85,4 +91,5 @@ def read_tables(
             elif known and role in guessed:
                 read(role, source, replace(request, known=known))
             known |= vocabulary([tables[role]]) if role in guessed else set()
-    return Tables(tables[_LOG], tables.get(_ITEMS), {role: tables[role] for role in roles})
+    policies = {role: tables[role] for role in roles}
+    return Tables(tables[_LOG], tables.get(_ITEMS), policies, plan[_LOG][1])

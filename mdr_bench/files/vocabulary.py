@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from mdr_bench.data.checks import Ints
+from mdr_bench.data.lazy import lazy
 from mdr_bench.files.columns.identifiers import Column, encode, lookalike
+from mdr_bench.files.columns.index import Index
 from mdr_bench.files.formats.table import Table
 
 _LABEL = "label"
@@ -32,19 +35,29 @@ class Vocabulary:
     def __len__(self) -> int:
         return len(self.labels)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The indices stay behind, since another process may hash text otherwise.
+        return Vocabulary, (self.what, self.source, self.labels)
+
+    @lazy
+    def _of_text(self) -> Index:
+        return Index(self.labels.cast(pl.String))
+
+    @lazy
+    def _of_numbers(self) -> Index:
+        return Index(_whole_numbers(self.labels))
+
     def find(self, table: Table, column: str) -> Ints:
         """Return the code of each cell, or -1. A missing cell is refused."""
-        cells, labels = table.columns[column], self.labels
+        cells = table.columns[column]
         if cells.dtype.is_integer() or cells.dtype in (pl.String, pl.Categorical, pl.Enum):
             # The usual case, in which every cell is spelled as its label is, needs no sorting.
-            common = (
-                pl.Int64 if cells.dtype.is_integer() and labels.dtype == pl.Int64 else pl.String
-            )
-            found = cells.cast(common, strict=False).replace_strict(
-                labels.cast(common), np.arange(len(self)), default=None, return_dtype=pl.Int64
-            )
-            if not found.has_nulls():
-                return found.to_numpy()
+            if cells.dtype.is_integer():
+                found = self._of_numbers.places(cells.cast(pl.Int64, strict=False))
+            else:
+                found = self._of_text.places(cells.cast(pl.String))
+            if found is not None:
+                return found
         (own, theirs), joint = encode([(self._table(), _LABEL), (table, column)], self.what)
         codes = np.full(len(joint), -1)
         codes[own] = np.arange(len(self))
@@ -72,11 +85,22 @@ def stable_codes(table: Table, column: str, what: str) -> Ints:
 
     A whole number stands for itself, and other text for 64 bits of its hash.
     """
+    cells = table.columns[column]
+    if cells.dtype.is_signed_integer() and cells.dtype != pl.Int128 and not cells.has_nulls():
+        return cells.cast(pl.Int64).to_numpy()
     (codes,), labels = encode([(table, column)], what)
-    numbers = labels.cast(pl.Int64, strict=False)
-    is_text = (numbers.cast(pl.String) != labels.cast(pl.String)).fill_null(True)
+    numbers = _whole_numbers(labels)
+    is_text = numbers.is_null()
     digests = (blake2b(text.encode(), digest_size=8).digest() for text in labels.filter(is_text))
     stable = numbers.fill_null(0).to_numpy(writable=True)
     stable[is_text.to_numpy()] = np.frombuffer(b"".join(digests), "<i8")
     found: Ints = stable[codes]
     return found
+
+
+def _whole_numbers(labels: pl.Series) -> pl.Series:
+    """Return the labels that are spelled as an Int64 would be, and null for the rest."""
+    numbers = labels.cast(pl.Int64, strict=False)
+    if labels.dtype == pl.Int64:
+        return numbers
+    return numbers.set((numbers.cast(pl.String) != labels).fill_null(False), None)

@@ -62,7 +62,13 @@ def translate(
             specs = [*specs, PolicySpec(role="behavior", kind="table", is_behavior=True)]
             policies = policies | {"behavior": behavior}
     columns = {name: cells for name, cells in log.columns.items() if name not in HIDDEN}
-    return Tables(replace(log, columns=columns), items, policies), specs, options
+    return Tables(replace(log, columns=columns), items, policies, tables.request), specs, options
+
+
+def is_vowpal(log: Table) -> bool:
+    """Tell whether a log may need translating, which takes all its rows at once."""
+    is_flattened = PDROP in log.columns and any(fold(c).startswith("_label_") for c in log.header)
+    return NUMBERS in log.columns or is_flattened
 
 
 def _with_pdrop(log: Table, options: Options) -> Options:
@@ -72,8 +78,7 @@ def _with_pdrop(log: Table, options: Options) -> Options:
     pdrop = parse_numbers(log, PDROP, options.decimal)
     if not pdrop.fill_null(0).ne(0).any():
         return options
-    is_vowpal = NUMBERS in log.columns or any(fold(c).startswith("_label_") for c in log.header)
-    if options.weight is not None or not is_vowpal:
+    if options.weight is not None or not is_vowpal(log):
         log.notices.append(
             f"{log.name}: 'pdrop' is not used. If it is the chance that a row was dropped, the "
             f"column in --weight should include {_WEIGHT}."

@@ -5,8 +5,8 @@ from functools import partial
 from itertools import chain, islice
 from typing import TypeVar
 
-from mdr_bench.kernels.threads import serial_libraries, set_threads, thread_count
-from mdr_bench.studies.cluster import on_cluster
+from mdr_bench.cluster import on_cluster, on_threads
+from mdr_bench.kernels.threads import thread_count
 from mdr_bench.studies.processes import on_processes
 
 _Task = TypeVar("_Task")
@@ -30,7 +30,7 @@ def run_tasks(
     [(-1, 1), (-2, 2)]
     """
     check_workers(workers, scheduler)
-    call = partial(_on_threads, 1, function)
+    call = partial(on_threads, 1, function)
     waiting = iter(tasks)
     first = list(islice(waiting, workers or thread_count()))
     waiting = chain(first, waiting)
@@ -43,7 +43,7 @@ def run_tasks(
 
 def run_apart(function: Callable[[_Task], _Result], task: _Task) -> _Result:
     """Return ``function(task)`` from a fresh process, which may use as many threads as this one."""
-    [(_, result)] = on_processes(partial(_on_threads, thread_count(), function), iter([task]), 1)
+    [(_, result)] = on_processes(partial(on_threads, thread_count(), function), iter([task]), 1)
     return result
 
 
@@ -53,12 +53,3 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
         raise ValueError("workers caps local processes, so it cannot be given with a scheduler")
     if workers is not None and not (hasattr(workers, "__index__") and workers >= 1):
         raise ValueError(f"workers must be a whole number, at least 1, not {workers!r}")
-
-
-def _on_threads(n_threads: int, function: Callable[[_Task], _Result], task: _Task) -> _Result:
-    previous = set_threads(n_threads)
-    try:
-        with serial_libraries():
-            return function(task)
-    finally:
-        set_threads(previous)

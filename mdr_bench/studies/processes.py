@@ -24,29 +24,16 @@ import cloudpickle
 import psutil
 from joblib.externals.loky.backend import get_context
 
+from mdr_bench.cluster import UNLOADABLE, pack
+
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
-UNLOADABLE = (
-    "a {} cannot load its task: {}. Workers need this version of mdr-bench, and the modules of "
-    "your own estimators and models"
-)
 # Enough to keep the workers busy while the caller draws a figure.
 _QUEUED_PER_WORKER = 64
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-
-
-def pack(function: Callable[[_Task], Any], task: _Task) -> bytes:
-    """Return a task as bytes, with the code of any function that cannot be imported by name."""
-    try:
-        return bytes(cloudpickle.dumps((function, task)))
-    except (TypeError, pickle.PicklingError) as error:
-        raise ValueError(
-            f"an estimator or model cannot be sent to other processes: {error}. Give it as "
-            "package.module:function, or use one worker"
-        ) from error
 
 
 def on_processes(
@@ -59,7 +46,7 @@ def on_processes(
 
     def submit(count: int) -> None:
         for task in islice(tasks, count):
-            future = pool.submit(pack(function, task))
+            future = pool.submit(pack((function, task)))
             running[future] = task
             future.add_done_callback(finished.put)
 

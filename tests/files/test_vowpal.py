@@ -144,7 +144,7 @@ def test_a_folder_of_days(tmp_path):
 
 
 @WORLDS
-@pytest.mark.parametrize("form", ["cb_adf", "cb"])
+@pytest.mark.parametrize("form", ["dsjson", "cb_adf", "cb"])
 def test_ips(tmp_path, world, form):
     path = write(tmp_path, "log", getattr(world, form)())
     found = evaluate_table(path, target="uniform", estimators="ips")["ips"].value

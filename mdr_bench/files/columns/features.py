@@ -12,6 +12,7 @@ import polars as pl
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.memory import require_memory
 from mdr_bench.files.columns.identifiers import as_text, categories
+from mdr_bench.files.columns.index import Index
 from mdr_bench.files.columns.numbers import MAY_BE_NUMBER, is_missing, parse_numbers
 from mdr_bench.files.formats.table import Table, count, quote
 
@@ -84,6 +85,12 @@ class _OneHot:
         return len(self.labels) + self.has_rest
 
     def fill(self, table: Table, out: Floats) -> None:
+        cells = table.columns[self.column]
+        # The usual case: every cell is spelled as one of the labels is.
+        is_plain = cells.dtype == self.labels.dtype and not self.has_rest
+        if is_plain and (found := Index(self.labels).places(cells)) is not None:
+            out[np.arange(len(found)), found] = 1
+            return
         known = Table(table.name, [], {self.column: self.labels}, range(len(self.labels)))
         (own, codes), labels = categories([(known, self.column), (table, self.column)])
         slots = np.full(len(labels) + 1, len(self.labels))

@@ -7,9 +7,10 @@ import lzma
 import re
 import shutil
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mdr_bench.files.formats.table import Request, quote
 
@@ -40,20 +41,33 @@ def unpacked(path: Path, name: str, scratch: Path) -> Path:
     """Return a regular, uncompressed file with the same content; pipes are copied."""
     if not path.is_file():
         path = _write(_chunks(path), scratch / "piped", name)
-    start = first_bytes(path)
+    if (unpack := _unpacker(first_bytes(path))) is None:
+        return path
     try:
-        if start.startswith(b"\x1f\x8b"):
-            file: gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile = gzip.GzipFile(path)
-        elif _BZIP2.match(start):
-            file = bz2.BZ2File(path)
-        elif start.startswith(b"\xfd7zXZ\0"):
-            file = lzma.LZMAFile(path)  # noqa: SIM115
-        else:
-            return path
-        with file:
+        with unpack(path) as file:
             return _write(iter(partial(file.read, _CHUNK), b""), scratch / "unpacked", name)
     except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
         raise ValueError(f"{name} cannot be unpacked: {error}.") from None
+
+
+def estimate_lines(path: Path, name: str) -> tuple[float, float]:
+    """Return roughly how many lines a text file has, and how many bytes once it is unpacked."""
+    unpack = _unpacker(first_bytes(path))
+    try:
+        with path.open("rb") as raw:
+            start = (raw if unpack is None else unpack(raw)).read(_CHUNK)
+            scale = path.stat().st_size / max(raw.tell(), 1)
+    except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+        raise ValueError(f"{name} cannot be unpacked: {error}.") from None
+    return scale * (start.count(b"\n") or start.count(b"\r")), scale * len(start)
+
+
+def _unpacker(start: bytes) -> Callable[[Any], Any] | None:
+    if start.startswith(b"\x1f\x8b"):
+        return gzip.open
+    if _BZIP2.match(start):
+        return bz2.open
+    return lzma.open if start.startswith(b"\xfd7zXZ\0") else None
 
 
 def as_utf8(path: Path, name: str, request: Request, scratch: Path) -> tuple[Path, str | None]:

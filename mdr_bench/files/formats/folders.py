@@ -154,10 +154,6 @@ def join_tables(name: str, tables: Sequence[Table]) -> Table:
     for column in dict.fromkeys(column for table in tables for column in table.columns):
         names += [] if fold(column) in map(fold, names) else [column]
     columns = {column: _stack(name, column, tables) for column in names}
-    notices = [notice for table in tables for notice in table.notices]
-    if len(notices) > _MAX_NOTICES:
-        more = count(len(notices) - _MAX_NOTICES, "more note")
-        notices[_MAX_NOTICES:] = [f"{name}: {more} on its files."]
     return Table(
         name,
         list(dict.fromkeys(cell for table in tables for cell in table.header)),
@@ -165,9 +161,17 @@ def join_tables(name: str, tables: Sequence[Table]) -> Table:
         range(sum(map(len, tables))),
         separator=next(iter(separators), None),
         guessed_encoding=any(table.guessed_encoding for table in tables),
-        notices=notices,
-        files=[replace(table, columns={}) for table in tables],
+        notices=first_notices(name, [notice for table in tables for notice in table.notices]),
+        files=[file for table in tables for file in table.files or [replace(table, columns={})]],
     )
+
+
+def first_notices(name: str, notices: list[str]) -> list[str]:
+    """Shorten the notices of many files."""
+    if len(notices) <= _MAX_NOTICES:
+        return notices
+    more = count(len(notices) - _MAX_NOTICES, "more note")
+    return [*notices[:_MAX_NOTICES], f"{name}: {more} on its files."]
 
 
 def _stack(name: str, column: str, tables: Sequence[Table]) -> pl.Series:

@@ -16,9 +16,12 @@ _POSITION = "row {} (counting from 0)"
 
 def read_parquet(path: Path, name: str, request: Request) -> Table:
     """Read the requested columns of a Parquet file."""
+    rows, frame = request.rows, _scan(path)
     with _parquet_errors(name):
-        table = read_polars(_scan(path), name, request)
-    table.row_numbers, table.row_label = range(1, len(table) + 1), "row {}"
+        frame = frame if rows is None else frame.slice(rows.start, len(rows))
+        table = read_polars(frame, name, request)
+    first = 1 if rows is None else 1 + rows.start
+    table.row_numbers, table.row_label = range(first, first + len(table)), "row {}"
     return table
 
 
@@ -54,9 +57,10 @@ def read_polars(frame: pl.LazyFrame, name: str, request: Request) -> Table:
             del fields[column]
     header = list(fields)
     places = request.locate(header, name)
-    n_rows = frame.select(pl.len()).collect().item()
-    require_room(name, n_rows, len(places))
+    if request.rows is None:
+        require_room(name, frame.select(pl.len()).collect().item(), len(places))
     chosen = frame.select(fields[header[i]].alias(str(i)) for i in set(places.values())).collect()
+    n_rows = chosen.height if places else frame.select(pl.len()).collect().item()
     columns = {column: chosen[str(place)] for column, place in places.items()}
     for column, values in columns.items():
         if values.dtype == pl.Object:

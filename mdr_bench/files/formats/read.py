@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -42,10 +43,19 @@ _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*["}]')
 _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 
 
+@dataclass(frozen=True)
+class Reader:
+    """A source that reads itself."""
+
+    read: Callable[[Request], Table]
+
+
 def read_table(source: Source, role: str, request: Request) -> Table:
     """Read a file or frame; `role` names a frame in messages."""
     if isinstance(source, str | os.PathLike):
         table = _read_path(os.fspath(source), role, request)
+    elif isinstance(source, Reader):
+        table = source.read(request)
     elif isinstance(source, pl.DataFrame | pl.LazyFrame):
         _require_names(role, request)
         table = read_polars(source.lazy(), role, request)
@@ -66,6 +76,11 @@ def is_pipe(source: Source) -> bool:
     if not isinstance(source, str | os.PathLike):
         return False
     return os.path.exists(source) and not (os.path.isfile(source) or os.path.isdir(source))
+
+
+def is_parquet(path: Path) -> bool:
+    """Tell whether a regular file is Parquet, and so can be read by ranges of rows."""
+    return first_bytes(path, 4) == _PARQUET_MARK
 
 
 def vocabulary(tables: Iterable[Table]) -> frozenset[str]:
@@ -107,7 +122,7 @@ def _read_path(name: str, role: str, request: Request) -> Table:
 def _read_files(name: str, request: Request) -> Table:
     notices: list[str] = []
     files = list_files(name, notices.append)
-    counted = [file for file in files if first_bytes(file.path, 4) == _PARQUET_MARK]
+    counted = [file for file in files if is_parquet(file.path)]
     require_room(name, sum(parquet_rows(f.path, f.name) for f in counted), len(request.required))
     tables, n_rows = [], 0
     for file in files:

@@ -31,6 +31,7 @@ class Request:
     and there the column `action` may be called just that.
     Columns whose folded names match `also` are read too, unless two share a name.
     Any of `instead` will do in place of the last required column.
+    Of a Parquet file, only the `rows` are read, if any are given.
     """
 
     required: tuple[str, ...]
@@ -43,6 +44,7 @@ class Request:
     no_header: bool = False
     also: re.Pattern[str] | None = None
     instead: tuple[str, ...] = ()
+    rows: range | None = None
 
     def matches(self, cells: Sequence[str]) -> int:
         """Count the required names among some cells."""
@@ -123,7 +125,7 @@ class Table:
         number = int(self.row_numbers[index])
         for file in self.files:
             if number < len(file):
-                return f"{file.row(number)} of {file.name}"
+                return file.row(number) + f" of {file.name}" * (file.name != self.name)
             number -= len(file)
         return self.row_label.format(number)
 
@@ -202,7 +204,7 @@ def require_rows(source: str, n_rows: int) -> None:
     if n_rows > MAX_ROWS:
         raise ValueError(
             f"{source} has about {n_rows:,} rows; the limit is {MAX_ROWS:,}. "
-            "Evaluate a random sample of the log."
+            "A longer log must be in Parquet, or in a folder of smaller files."
         )
 
 

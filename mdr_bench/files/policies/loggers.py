@@ -15,6 +15,7 @@ from scipy import sparse
 from mdr_bench.data.checks import Floats, Ints
 from mdr_bench.data.mixture import Mixture
 from mdr_bench.data.policy import Policy
+from mdr_bench.files.census import TOTAL, Census, count_loggers, loggers_in
 from mdr_bench.files.columns.features import feature_matrix
 from mdr_bench.files.columns.selection import some_rows
 from mdr_bench.files.formats.table import Table, fold, listing, quote
@@ -25,8 +26,6 @@ from mdr_bench.files.policies.tables import TableRule
 from mdr_bench.files.sampling import groups_of, weights_of
 from mdr_bench.files.vocabulary import Vocabulary
 
-#: A column with more values than this names users or requests, not policies.
-MAX_LOGGERS = 100
 #: Rows looked at, and standard errors needed, to say that the logger depends on a column. Chance
 #: alone reaches this in about one log in ten thousand that has a hundred features.
 _TEST_ROWS, _EVIDENT = 100_000, 5.0
@@ -68,19 +67,19 @@ class Loggers:
 
 
 def behavior_rule(
-    log: Table, specs: Sequence[PolicySpec], rules: Sequence[Rule], options: Options
+    log: Table,
+    census: Census | None,
+    specs: Sequence[PolicySpec],
+    rules: Sequence[Rule],
+    options: Options,
 ) -> Rule | None:
     """Return the rule of the behavior policy, from those given: none, one, or one a logger."""
     column, single = options.logger, rules[0] if rules else None
     if column is None:
         return single
-    names, (codes,) = Vocabulary.learn([(log, column)], "logger")
+    counted = census.loggers if census and census.loggers else count_loggers(log, column, options)
+    names, (codes,) = loggers_in(counted, column)
     where = f"{log.name}, column {quote(column)}"
-    if len(names) > MAX_LOGGERS:
-        raise ValueError(
-            f"{where} has {len(names):,} values, too many for --logger, which names the policy "
-            f"that made each row (at most {MAX_LOGGERS}). For users or visits, use --group."
-        )
 
     def unpooled(reason: str) -> None:
         log.notices.append(
@@ -89,7 +88,7 @@ def behavior_rule(
         )
 
     if specs and specs[0].logger is not None:
-        each = _by_name(log, column, names, specs, rules)
+        each = _by_name(log if census is None else counted, column, names, specs, rules)
     else:
         keys = single.keys.columns if isinstance(single, TableRule) else ()
         key = next((key for key in keys if fold(key) == fold(column)), None)
@@ -104,10 +103,10 @@ def behavior_rule(
             unpooled(f"{single.keys.source} does not give every logger's policy for every row")
             return single
         each = list(parts)
-    if cause := _depends_on(log, codes, specs, rules, options):
+    if cause := _depends_on(log, names.codes(log, column), specs, rules, options):
         unpooled(f"which one made a row depends on {quote(cause)}")
         return Loggers(column, names, each, None)
-    shares = np.bincount(codes, weights_of(log, options))
+    shares = np.bincount(codes, counted.columns[TOTAL].to_numpy())
     shares = shares / shares.sum()
     parts_shown = [f"{quote(n)} {share:.1%}" for n, share in zip(names.labels, shares, strict=True)]
     log.notices.append(

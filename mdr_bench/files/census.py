@@ -1,0 +1,103 @@
+"""What must be known of every row of a log, since a sample could miss it or get it nearly right."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from mdr_bench.data.checks import Ints
+from mdr_bench.files.columns.lists import entries
+from mdr_bench.files.columns.selection import copied, kept_rows, some_rows
+from mdr_bench.files.formats.folders import join_tables
+from mdr_bench.files.formats.table import Table, quote
+from mdr_bench.files.options import Options
+from mdr_bench.files.sampling import weights_of
+from mdr_bench.files.vocabulary import Vocabulary
+
+#: A column with more values than this names users or requests, not policies.
+MAX_LOGGERS = 100
+#: Likewise for the actions of a long log that has no items table.
+MAX_ACTIONS = 20_000_000
+#: The column that holds the weight of a logger's rows.
+TOTAL = "the rows' total weight"
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """Of some rows. Each value in its tables is named by the first row that has it."""
+
+    n_rows: int
+    #: The distinct values of each column that mentions actions, unless the items list them.
+    actions: dict[str, Table]
+    #: The logger column and `TOTAL`. A logger may have several rows, which add up.
+    loggers: Table | None
+
+    @classmethod
+    def of(cls, block: Table, columns: Sequence[str], options: Options) -> "Census":
+        """Count one block. `columns` are those that mention actions."""
+        logger = options.logger
+        return cls(
+            len(block),
+            {column: _distinct(block, column, options) for column in columns},
+            None if logger is None else count_loggers(block, logger, options),
+        )
+
+    def __add__(self, other: "Census") -> "Census":
+        actions = {c: _union(mine, other.actions[c], c) for c, mine in self.actions.items()}
+        loggers = self.loggers or other.loggers
+        if self.loggers and other.loggers:
+            loggers = join_tables(self.loggers.name, [self.loggers, other.loggers])
+        return Census(self.n_rows + other.n_rows, actions, loggers)
+
+
+def identifiers_in(log: Table, column: str, options: Options) -> Table:
+    """Return a table in which each cell of the column is one identifier."""
+    return entries(log, column)[0] if column == options.candidates else log
+
+
+def loggers_in(log: Table, column: str) -> tuple[Vocabulary, list[Ints]]:
+    """Number the loggers."""
+    names, codes = Vocabulary.learn([(log, column)], "logger")
+    if len(names) > MAX_LOGGERS:
+        raise ValueError(
+            f"{log.name}, column {quote(column)} has {len(names):,} values, too many for --logger, "
+            f"which names the policy that made each row (at most {MAX_LOGGERS}). For users or "
+            "visits, use --group."
+        )
+    return names, codes
+
+
+def count_loggers(log: Table, column: str, options: Options) -> Table:
+    """Return the first row of each logger, with the `TOTAL` of all its rows."""
+    _, (codes,) = loggers_in(log, column)
+    first = _firsts(pl.Series(codes))
+    counted = kept_rows(log, first, [column]) if log.files else some_rows(log, first)
+    totals = np.bincount(codes, weights_of(log, options))[codes[first]]
+    counted.columns[TOTAL] = pl.Series("cell", totals, pl.Float64)
+    return counted
+
+
+def _firsts(cells: pl.Series) -> Ints:
+    cells = cells.hash() if cells.dtype == pl.String else cells
+    return np.sort(cells.arg_unique().to_numpy()).astype(np.int64)
+
+
+def _distinct(block: Table, column: str, options: Options) -> Table:
+    table = identifiers_in(block, column, options)
+    first = _firsts(table.columns[column])
+    if table is block:
+        return kept_rows(block, first, [column])
+    found = kept_rows(block, np.asarray(table.row_numbers)[first], [options.action])
+    return replace(found, columns={column: copied(table.columns[column].gather(first))})
+
+
+def _union(mine: Table, theirs: Table, column: str) -> Table:
+    both = join_tables(mine.name, [mine, theirs])
+    first = _firsts(both.columns[column])
+    if len(first) > MAX_ACTIONS:
+        raise ValueError(
+            f"{mine.name}, column {quote(column)} has over {MAX_ACTIONS:,} values. If they are "
+            "all actions, list them in --items."
+        )
+    return kept_rows(both, first)

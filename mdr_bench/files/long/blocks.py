@@ -1,0 +1,191 @@
+"""Cut a log's files into blocks. The cuts depend on the files alone, never on the machine."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import polars as pl
+
+from mdr_bench.estimation.models.predictions import Predictions
+from mdr_bench.files.formats.decoding import estimate_lines
+from mdr_bench.files.formats.folders import DataFile, is_pattern, join_tables, list_files
+from mdr_bench.files.formats.frames import parquet_rows
+from mdr_bench.files.formats.read import Source, is_parquet, read_file
+from mdr_bench.files.formats.table import Request, Table
+from mdr_bench.files.options import Options
+from mdr_bench.files.policies.spec import PolicySpec
+from mdr_bench.files.sources import log_request
+from mdr_bench.files.vowpal import is_vowpal
+
+MAX_LOG_ROWS = 10**10
+#: The most rows, and bytes of their cells: of a log that is held whole, of a block, of the sample.
+HELD, BLOCK, SAMPLE = (5_000_000, 1 << 30), (1 << 20, 1 << 26), (500_000, 1 << 27)
+#: However wide the rows are, there are this many of them, if the limits above allow.
+_FEWEST_ROWS = 10_000
+#: Rows of a Parquet file that show how wide the others are.
+_GLANCE = 1000
+
+
+@dataclass(frozen=True)
+class Span:
+    """A range of a Parquet file's rows, or a whole file of text."""
+
+    file: DataFile
+    n_bytes: int
+    rows: range | None
+
+    def read(self, request: Request) -> Table | None:
+        """Read it, having checked that the file is the one that was measured."""
+        path = self.file.path
+        if not path.is_file() or path.stat().st_size != self.n_bytes:
+            raise ValueError(
+                f"{path} is missing or has changed since the evaluation began. On a cluster, every "
+                "worker must see the log's files under the same paths."
+            )
+        return read_file(self.file, replace(request, rows=self.rows))
+
+
+@dataclass(frozen=True)
+class Block:
+    """What one task reads."""
+
+    log_name: str
+    #: From 1.
+    number: int
+    spans: Sequence[Span]
+    #: How many files have been read once this block has.
+    files_done: float
+
+    def read(self, request: Request) -> Table | None:
+        """Return the rows, each named by its file; None if there are none."""
+        tables = [table for span in self.spans if (table := span.read(request))]
+        return join_tables(self.log_name, tables) if tables else None
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A whole log."""
+
+    name: str
+    blocks: Sequence[Block]
+    n_files: int
+    #: Exact for Parquet, and estimated for text.
+    n_rows: int
+    sample_rows: int
+    can_be_held: bool
+    notices: list[str]
+
+    def first(self, request: Request) -> Table:
+        """Read the first block that has rows."""
+        for block in self.blocks:
+            if table := block.read(request):
+                return table
+        raise ValueError(f"{self.name} is empty: none of its files has rows.")
+
+
+def cut_into_blocks(log: Source, specs: Sequence[PolicySpec], options: Options) -> Blocks | None:
+    """Return the blocks, or None if the log is simply to be read, here and all at once."""
+    notices: list[str] = []
+    name = os.fspath(log) if isinstance(log, str | os.PathLike) else ""
+    files = _files(name, notices) if name else []
+    if not files:
+        if options.scheduler is not None:
+            raise ValueError(
+                "--scheduler needs a log whose files the workers can read: a folder, a pattern or "
+                "a file that exists, and not a frame, a pipe or a sheet."
+            )
+        return None
+    request = replace(
+        log_request(specs, [], options),
+        action=options.action,
+        no_header=options.no_header,
+        encoding=options.encoding,
+    )
+    spans, lengths, text_width = _measure(name, files)
+    n_rows, width, needs_all = sum(lengths), text_width, isinstance(options.model, Predictions)
+    # Text is as wide as its lines, but only its cells show how wide Parquet is.
+    first = next((span for span in spans if span.rows), None)
+    if n_rows > _fitting(HELD, width) or (first and n_rows > _FEWEST_ROWS):
+        glance = first and replace(first, rows=(first.rows or range(0))[:_GLANCE]).read(request)
+        glance = glance or next(filter(None, (span.read(request) for span in spans)), None)
+        width = max(width, _width(glance)) if glance else width
+        needs_all = needs_all or not glance or is_vowpal(glance)
+    is_one_text = len(spans) == 1 and spans[0].rows is None
+    can_be_held = needs_all or is_one_text or n_rows <= _fitting(HELD, width)
+    if can_be_held and options.scheduler is None:
+        return None
+    grouped = _group(spans, lengths, _fitting(BLOCK, width))
+    blocks = [Block(name, number, *block) for number, block in enumerate(grouped, 1)]
+    return Blocks(name, blocks, len(files), n_rows, _fitting(SAMPLE, width), can_be_held, notices)
+
+
+def _files(name: str, notices: list[str]) -> list[DataFile]:
+    """List the files under their full paths, which mean the same from any working folder."""
+    path = Path(os.path.expanduser(name))
+    is_sheet = "#" in name and os.path.isfile(str(path).rpartition("#")[0])
+    if path.is_dir() or (is_pattern(name) and not is_sheet):
+        files = list_files(name, notices.append)
+    else:
+        files = [DataFile(path, name)] if path.is_file() else []
+    return [replace(file, path=file.path.absolute()) for file in files]
+
+
+def _measure(name: str, files: Sequence[DataFile]) -> tuple[list[Span], list[int], float]:
+    """Return each file as a span, its number of rows, and the bytes of the longest kind of line."""
+    sizes = [file.path.stat().st_size for file in files]
+    #: Lines for each byte, by suffix, as in the largest file that has it.
+    densities: dict[str, float] = {}
+    found: dict[int, tuple[Span, int]] = {}
+    n_rows, width = 0, 0.0
+    for place in sorted(range(len(files)), key=lambda place: -sizes[place]):
+        file, size, rows = files[place], sizes[place], None
+        if is_parquet(file.path):
+            rows = range(length := parquet_rows(file.path, file.name))
+        else:
+            if file.path.suffix not in densities:
+                n_lines, n_bytes = estimate_lines(file.path, file.name)
+                densities[file.path.suffix] = n_lines / max(size, 1)
+                width = max(width, n_bytes / n_lines if n_lines else 0)
+            length = round(size * densities[file.path.suffix])
+        found[place] = Span(file, size, rows), length
+        if (n_rows := n_rows + length) > MAX_LOG_ROWS:
+            raise ValueError(
+                f"{name} has more than {MAX_LOG_ROWS:,} rows, which is the limit. Evaluate a "
+                "random sample of its rows or users, or choose fewer files with a pattern."
+            )
+    ordered = [found[place] for place in range(len(files))]
+    return [span for span, _ in ordered], [length for _, length in ordered], width
+
+
+def _width(table: Table) -> float:
+    """Return the bytes of a row, each number of which may become a float64."""
+
+    def of(cells: pl.Series) -> float:
+        flat = cells.explode() if isinstance(cells.dtype, pl.List | pl.Array) else cells
+        return max(8 * len(flat), float(flat.estimated_size()))
+
+    return sum(map(of, table.columns.values())) / len(table)
+
+
+def _fitting(limits: tuple[int, int], width: float) -> int:
+    return min(limits[0], max(int(limits[1] / max(width, 1)), _FEWEST_ROWS))
+
+
+def _group(
+    spans: Sequence[Span], lengths: Sequence[int], most: int
+) -> Iterator[tuple[list[Span], float]]:
+    """Split long Parquet files, and put short files together."""
+    block: list[Span] = []
+    n_rows, done = 0, 0.0
+    for place, (span, length) in enumerate(zip(spans, lengths, strict=True)):
+        for start in range(0, length, most) if span.rows is not None else [0]:
+            rows = span.rows and span.rows[start : start + most]
+            size = len(rows) if rows else length
+            if block and n_rows + size > most:
+                yield block, done
+                block, n_rows = [], 0
+            block.append(replace(span, rows=rows))
+            n_rows, done = n_rows + size, place + (rows.stop / length if rows else 1)
+    if block:
+        yield block, len(spans)

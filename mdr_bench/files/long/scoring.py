@@ -1,0 +1,93 @@
+"""From a block's cells to its tally, by the same steps as for a log in memory."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from mdr_bench.data.checks import Ints
+from mdr_bench.estimation.folds import halve_by_key
+from mdr_bench.estimation.inference.summary import Tally
+from mdr_bench.estimation.inputs import Inputs
+from mdr_bench.estimation.source import Rows
+from mdr_bench.estimation.steps import Plan, Trained, fit, score_rows
+from mdr_bench.files.formats.table import Request, Table, fold
+from mdr_bench.files.inputs import Layout, Loaded
+from mdr_bench.files.long.blocks import Block
+from mdr_bench.files.long.survey import row_ids
+from mdr_bench.files.sources import Tables
+from mdr_bench.kernels.threads import blocks, checkpoint
+
+#: Rows that are scored at a time, and the most cells that their context may have. There are no
+#: fewer than a row for each action, if the cells allow, since some work is done for every action.
+CHUNK_ROWS, _CHUNK_CELLS = 1 << 17, 1 << 23
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    """All that a worker needs to score any block."""
+
+    request: Request
+    #: The log's columns, of which a file may lack the optional ones.
+    columns: Sequence[str]
+    layout: Layout
+    plan: Plan
+    #: Whether anything was learned from rows, so that each must be dealt to its fold.
+    needs_folds: bool
+    chunk_rows: int
+
+    @classmethod
+    def of(cls, tables: Tables, layout: Layout, plan: Plan, *, needs_folds: bool) -> "Scorer":
+        """Gather it from the tables that `layout` was learned from."""
+        # Columns that are only looked at for a note are not read again.
+        request = replace(tables.request, also=None)
+        columns = [column for column in tables.log.columns if request.asks_for(column)]
+        width = max(sum(part.width for part in layout.context.parts), 1)
+        size = min(max(CHUNK_ROWS, len(layout.catalogue.actions)), _CHUNK_CELLS // width)
+        return cls(request, columns, layout, plan, needs_folds, size)
+
+    def score(self, block: Block) -> tuple[Tally | None, list[str]]:
+        """Read a block; return its tally, and the choices made in converting its cells."""
+        if (table := block.read(self.request)) is None:
+            return None, []
+        return self.tally(table, block.number)
+
+    def tally(self, table: Table, block: int) -> tuple[Tally, list[str]]:
+        """The same, for a block that has been read."""
+        table = replace(table, notices=[])
+        tallies = (rows.tally(self.plan.ruler) for rows in self._chunks(table, block))
+        return sum(tallies, next(tallies)), table.notices
+
+    def rows(self, log: Sequence[Block]) -> Iterator[Rows]:
+        """Go through the per-row numbers of the whole log."""
+        for block in log:
+            if (table := block.read(self.request)) is not None:
+                yield from self._chunks(table, block.number)
+
+    def _chunks(self, table: Table, block: int) -> Iterator[Rows]:
+        layout, held = self.layout, {fold(name): cells for name, cells in table.columns.items()}
+        gaps = pl.repeat(None, len(table), eager=True)
+        columns = {c: table.columns.get(c, held.get(fold(c), gaps)) for c in self.columns}
+        for number, rows in enumerate(blocks(len(table), self.chunk_rows)):
+            checkpoint()
+            cells = {name: column[rows] for name, column in columns.items()}
+            chunk = replace(table, columns=cells, row_numbers=table.row_numbers[rows])
+            loaded = layout.inputs(chunk)
+            ids = row_ids(block, np.arange(rows.start, rows.stop)) if self.needs_folds else None
+            with loaded.naming_rows():
+                scored = score_rows(self.plan, _bound(layout, loaded, ids, (block << 20) + number))
+            yield scored
+
+
+def train(layout: Layout, sample: Table, ids: Ints | None) -> Trained:
+    """Fit on some rows, whose `row_ids` say which fold each is in."""
+    loaded, options = layout.inputs(sample), layout.options
+    with loaded.naming_rows():
+        return fit(_bound(layout, loaded, ids, 0), options.model, loaded.estimators(options))
+
+
+def _bound(layout: Layout, loaded: Loaded, ids: Ints | None, block: int) -> list[Inputs]:
+    options, group = layout.options, loaded.log.group
+    first = None if ids is None else halve_by_key(ids if group is None else group, options.seed)
+    return loaded.bound(options, block, first)
