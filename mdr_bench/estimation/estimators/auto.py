@@ -78,7 +78,7 @@ def _model(work: Workspace) -> tuple[Model, str, bool]:
     blends = [fit for fit in model.fits if isinstance(fit, Blend)]
     first, *others = dict.fromkeys(term.name for blend in blends for term in blend.terms)
     extras = " and ".join(others)
-    named = first + (extras and f" (plus {extras}, which helped out of fold)")
+    named = first + (extras and f" (plus {extras}, chosen out of fold)")
     return model, named, all(isinstance(blend.terms[0].fit, OfScore) for blend in blends)
 
 

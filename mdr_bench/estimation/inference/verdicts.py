@@ -101,7 +101,7 @@ def decide(tally: Tally, grounds: Grounds, level: float) -> Verdict:
     if direct and direct.sign(_SECOND_LOOK):
         sign = direct.sign()
     if not sign:
-        return _unclear(tally, first, level)
+        return _unclear(tally, [each for each in (direct, embedded) if each], level)
     deciding = next(each for each in (direct, embedded) if each and each.sign() == sign)
     word: Literal["higher", "lower"] = "higher" if sign > 0 else "lower"
     claim = f"the target earns {'more' if sign > 0 else 'less'} than the logging policy"
@@ -139,22 +139,28 @@ def _nothing_to_go_on(grounds: Grounds) -> Verdict:
 _CANNOT_TELL = "The log cannot tell whether the target earns more than the logging policy"
 
 
-def _unclear(tally: Tally, gain: _Gain, level: float) -> Verdict:
-    totals, (value, _, (low, high)) = tally.totals, gain.summary
-    half, profile = (high - low) / 2, tally.profile(gain.part)
-    text = f"{_CANNOT_TELL}: {_gain_text(gain, level)}."
-    if not 0 < half < math.inf:
+def _unclear(tally: Tally, gains: list[_Gain], level: float) -> Verdict:
+    """Give each interval, and what would settle it by the first weights that have any overlap."""
+    totals, text = tally.totals, f"{_CANNOT_TELL}."
+    enough = min(ENOUGH_ROWS, totals.effective_rows / 10)
+    for gain in gains:
+        found = _gain_text(gain, level)
+        text += f" If {gain.assumes}, {found}." if gain.assumes else f" T{found[1:]}."
+        if overlaps := tally.profile(gain.part).effective_rows(totals.effective_rows) >= enough:
+            break
+    value, _, (low, high) = gain.summary
+    if not 0 < (half := (high - low) / 2) < math.inf:
         return Verdict("unclear", gain.assumes, (low, high), None, None, text)
-    rows = profile.effective_rows(totals.effective_rows)
-    exploration = _EXPLORATION if rows < min(ENOUGH_ROWS, totals.effective_rows / 10) else None
+    exploration = None if overlaps else _EXPLORATION
     if exploration:
-        # The estimate then says little, so take a gain that is small beside the rewards' spread.
+        # The estimate says little, so take a gain that is small beside the rewards' spread.
         deviation = totals.row_stderr(REWARD) * math.sqrt(totals.n_rows) or tally.rewards.unit / 2
         size = deviation / 10
         needed = (_POWER * 1.96 * deviation / size) ** 2 / exploration
         text += (
-            " It holds too little of what the target would do. A logger that followed the target "
-            f"on {exploration:.0%} of its requests would settle a gain of {size:.2g} in about "
+            " The log holds too little of what the target would do. A logger that followed the "
+            f"target on {exploration:.0%} of its requests would settle a gain of {size:.2g} in "
+            "about "
         )
     else:
         # An estimate near zero says only that the gain is small: smaller than this would take long.

@@ -1,0 +1,134 @@
+"""The interval rule against its definition, solved numerically, and the totals against NumPy."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import mdr_bench as mb
+from mdr_bench.estimation.inference.intervals import Side, Spread, reaches
+from mdr_bench.estimation.inference.rewards import Extremes, Rewards
+from mdr_bench.estimation.inference.totals import Linear, Totals
+from mdr_bench.estimation.weights.profile import Profile
+
+WEIGHTS = np.array([0.5, 3.0, 40.0, 900.0, 1e7])
+KINDS = {
+    "clicks": Extremes(2.0, 6.0, 900, 100, 1000),
+    "revenue": Extremes(2.0, 6.0, 900, 1, 1000),
+    "costs": Extremes(2.0, 6.0, 2, 3, 1000),
+    "open": Extremes(2.0, 6.0, 1, 2, 1000),
+}
+LIMITS = {"clicks": (2, 6), "revenue": (2, 8), "costs": (0, 6), "open": (0, 8)}
+
+
+def by_definition(kind, growth, sides, spread, direction, z):
+    """At each threshold, find for each side where the test of a moved mean starts to reject."""
+    low, high = LIMITS[kind]
+    unit, floor, ceiling = high - low, kind in ("clicks", "revenue"), kind in ("clicks", "costs")
+    shape = np.poly1d([1, 0] if floor else [1]) * np.poly1d([-1, 1] if ceiling else [1])
+    found, n, seen = [], spread.n_rows, (spread.stderr / unit) ** 2
+    for threshold in (1, 2, 4, 64, 1024, 2**24):
+        expected, doubt, moves, missing = (spread.steady / unit) ** 2, 0, [], 0
+        for sign, masses, mean, assumed, noise, heavy in sides:
+            light, mean, assumed = threshold > WEIGHTS, (mean - low) / unit, (assumed - low) / unit
+            second, fourth = (masses[light] @ WEIGHTS[light] ** k for k in (1, 3))
+            factor = (noise / unit) ** 2 / shape(0.3)
+            noisy = spread.design_effect * second * factor
+            uneven = spread.design_effect * max(second - masses[light].sum() ** 2, 0) / n
+            own = noisy * shape(mean) + uneven * (mean - assumed) ** 2
+            expected += max(own, second * (heavy / unit) ** 2)
+            extreme = max(mean, 1 - mean) ** 2 if floor or ceiling else 1 / 16
+            events = n * second**2 / fourth * n * factor * shape(mean) / extreme
+            doubt = max(doubt, 10 / (10 + events))
+            step = direction * sign / masses.sum()
+            slope = shape.deriv()(mean) * step
+            slope = slope if floor and ceiling else max(slope, shape(0.3) * growth * step)
+            rise = noisy * slope + 2 * uneven * (mean - assumed) * step
+            curve = (uneven - 2 / 3 * noisy * (floor and ceiling)) * step**2
+            room = max(1 - assumed if direction == sign else assumed, 0)
+            moves.append((rise, curve, masses.sum() * max(room, 1)))
+            missing += min(masses[~light].sum() * max(room, 1), masses.sum() * room)
+        variance, ends = seen + doubt * max(expected - seen, 0), []
+        for rise, curve, most in moves:
+            test = np.poly1d([1, 0, 0]) - z**2 * np.poly1d(
+                [curve, max(rise, 2 / 3 * rise), variance]
+            )
+            most += z * math.sqrt(variance)
+            ends.append(
+                optimize.brentq(test, 0, most, xtol=1e-14) if test(most) > 0 < test[2] else most
+            )
+        found.append((max(ends) + missing) * unit)
+    return min(found) if floor and ceiling else max(min(found), z * spread.stderr)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_end_is_where_a_test_at_that_values_own_variance_rejects(kind):
+    for rng in map(np.random.default_rng, range(40)):
+        n_rows = 10 ** rng.uniform(2, 6)
+        errors = rng.lognormal(size=6) / math.sqrt(n_rows)
+        spread = Spread(errors[0], 20, errors[1] / 2, rng.uniform(1, 2), n_rows)
+        sides = [
+            (
+                sign,
+                rng.dirichlet([1, 1, 0.5, 0.2, 0.05]) * rng.choice([1, 0.3, 0.02]),
+                rng.uniform(2.1, 5.9),
+                rng.uniform(-2, 10),
+                *errors[3 + sign : 5 + sign],
+            )
+            for sign in [(1,), (-1,), (1, -1)][rng.integers(3)]
+        ]
+        given = [Side(sign, Profile.of(WEIGHTS, masses), *rest) for sign, masses, *rest in sides]
+        growth, z = rng.normal(0, 5), stats.t.ppf(0.95, 20)
+        expected = [by_definition(kind, growth, sides, spread, way, z) for way in (-1, 1)]
+        found = reaches(spread, given, Rewards(KINDS[kind], 0.3, growth), 0.9)
+        assert found == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("reward", "bounds", "limits"),
+    [
+        ([0, 5], (0, 5), (0, 5)),
+        ([1, 1, 1, 2, 3, 3], (1, math.inf), (1, 4)),
+        ([1, 1, 2, 3, 3, 3], (-math.inf, 3), (0, 3)),
+        ([0, 0], (0, 1), (0, 1)),
+        ([-2, -2], (-2, 0), (-2, 0)),
+        ([7, 7], (0, 7), (0, 7)),
+    ],
+)
+def test_which_bounds_are_evident(reward, bounds, limits):
+    whole = Extremes.of(np.array(reward, float))
+    assert (whole.bounds, whole.limits) == (bounds, limits)
+    for cut in range(1, len(reward)):
+        first, second = map(Extremes.of, np.split(np.array(reward, float), [cut]))
+        assert first + second == second + first == whole
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_totals_give_the_weighted_mean_and_its_error(grouped):
+    rng = np.random.default_rng(0)
+    a, b, weight = rng.lognormal(size=(3, 200))
+    group = rng.geometric(0.1, 200) if grouped else np.arange(200)
+    log = mb.Log(np.zeros(200), a, group=group if grouped else None, weight=weight)
+    totals, linear = Totals.of([a, 1e6 * b], log), Linear({0: 2.0, 1: -1e-6}, 3.0)
+    scores, share = 2 * a - b + 3, weight / weight.sum()
+    sizes, sums = np.bincount(group, share), np.bincount(group, share * (scores - share @ scores))
+    assert linear.of([a, 1e6 * b]) == pytest.approx(scores)
+    assert totals.mean(linear) == pytest.approx(share @ scores)
+    assert totals.effective_rows == pytest.approx(1 / (share @ share))
+    variance = np.sum(sums**2 / (1 - sizes)) if grouped else sums @ sums * 200 / 199
+    assert totals.stderr(linear) == pytest.approx(math.sqrt(variance))
+    freedom = np.sum(sizes**2) ** 2 / np.sum(sizes**4) - 1 if grouped else 199
+    assert totals.freedom == pytest.approx(freedom)
+
+
+def test_an_interval_that_leans_to_a_guess_is_pratts():
+    reward = np.tile([-2.0, -1, 1, 2], 100) + np.linspace(0, 1e-6, 400)
+    log = mb.Log(np.zeros(400), reward)
+    ips = mb.evaluate(log, target=[1.0], behavior=[1.0], estimators="ips")["ips"]
+    ((_, part),), tally = ips.parts, ips.source.tally
+    near, far = stats.t.ppf([0.955, 0.995], 399) * ips.stderr
+    for guess, ends in ((0, (-near, near)), (0.17, (-near, 0.17)), (-9, (-far, near))):
+        found = tally.summarise([(1, dataclasses.replace(part, guess=guess))], 0.95).interval
+        assert found == pytest.approx(ends, abs=1e-5)
