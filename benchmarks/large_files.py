@@ -155,7 +155,7 @@ def write_apart(folder: str, *sizes) -> None:
 def main() -> None:
     """Print two Markdown tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=float, default=1e8, help="1e8 take 2 GB of disk")
+    parser.add_argument("--rows", type=float, default=1e8, help="1e8 take 1.4 GB of disk")
     parser.add_argument("--items", type=float, default=1e4)
     parser.add_argument("--format", choices=["parquet", "csv"], default="parquet")
     given = parser.parse_args()

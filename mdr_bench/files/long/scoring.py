@@ -22,6 +22,9 @@ from mdr_bench.kernels.threads import blocks, checkpoint
 #: Rows that are scored at a time, and the most cells that their context may have. There are no
 #: fewer than a row for each action, if the cells allow, since some work is done for every action.
 CHUNK_ROWS, _CHUNK_CELLS = 1 << 17, 1 << 23
+#: Once glibc has freed an allocation this large, it keeps smaller ones for reuse. Otherwise it
+#: gives each chunk's arrays back to the system, and faulting them in again is slow.
+_KEPT_BYTES = 30 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,7 @@ class Scorer:
 
     def tally(self, table: Table, block: int) -> tuple[Tally, list[str]]:
         """The same, for a block that has been read."""
+        np.empty(_KEPT_BYTES, np.uint8)
         table = replace(table, notices=[])
         tallies = (rows.tally(self.plan.ruler) for rows in self._chunks(table, block))
         return sum(tallies, next(tallies)), table.notices
