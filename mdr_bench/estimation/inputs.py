@@ -20,7 +20,7 @@ _STREAMS = (
     "folds", "fit", "draws", "profile", "density", "blend", "rivals", "target", "logger", "sampled"
 )  # fmt: skip
 #: Roughly, what the weights, predictions and scores of an evaluation take.
-_BYTES_PER_ROW = 160
+_BYTES_PER_ROW = 320
 #: Draws from the target that a model's baseline averages: in all, and the least and most a row.
 _TARGET_DRAWS, _DRAWS_A_ROW = 1 << 16, (2, 16)
 
