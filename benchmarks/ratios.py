@@ -194,7 +194,14 @@ def startup(peer):
     yield "from a new process", "seconds"
     with tempfile.TemporaryDirectory() as folder:
         study = ["-m", "mdr_bench", "run", "n_actions", "--out", f"{folder}/results"]
+        simulate = ["-m", "mdr_bench", "simulate", "--out", folder]
+        shop = ["-m", "mdr_bench", "evaluate", f"{folder}/log.csv", "--context", "segment,visits"]
+        shop += [f"--{name}={folder}/{name}.csv" for name in ("items", "target", "behavior")]
+        shop += ["--embedding", "category,brand"]
         for label, arguments, cache in (
+            ("`mdr-bench simulate`, compiling", simulate, "c"),
+            ("the example shop, compiling", shop, "c"),
+            ("the example shop, kernels cached", shop, "c"),
             ("`mdr-bench --help`", ["-m", "mdr_bench", "--help"], "a"),
             ("one replication, compiling", first, "a"),
             ("one replication, kernels cached", first, "a"),

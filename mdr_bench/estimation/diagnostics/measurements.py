@@ -68,7 +68,7 @@ class Diagnostics:
     residual_direct_effect_p
         The same for what the model leaves unexplained, which is all that MDR needs.
     n_groups
-        How many groups the rows fall in, if the log has any.
+        How many groups the rows fall in, if the log has any; or pools, if they are very many.
     own_predictions
         Whether the model is `Predictions`, of which it is not known that they are out of fold.
     draws, sampling_noise
@@ -111,7 +111,7 @@ class Diagnostics:
                 rows.append((label, text))
         model = "R² of your predictions" if self.own_predictions else "model R², out of fold"
         numbers = (
-            ("groups", self.n_groups, "{:,}"),
+            ("groups, or pools of them", self.n_groups, "{:,}"),
             ("sampled actions a row", self.draws, "{:,}"),
             ("noise that sampling adds", self.sampling_noise, "{:.1%}"),
             ("target on unsupported actions", self.unsupported_action_mass, "{:.1%}"),
