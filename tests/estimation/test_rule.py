@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import mdr_bench as mb
+from mdr_bench.estimation.inference import summary
 from mdr_bench.estimation.inference.intervals import Side, Spread, reaches
 from mdr_bench.estimation.inference.rewards import Extremes, Rewards
 from mdr_bench.estimation.inference.totals import Linear, Totals
@@ -132,3 +133,82 @@ def test_an_interval_that_leans_to_a_guess_is_pratts():
     for guess, ends in ((0, (-near, near)), (0.17, (-near, 0.17)), (-9, (-far, near))):
         found = tally.summarise([(1, dataclasses.replace(part, guess=guess))], 0.95).interval
         assert found == pytest.approx(ends, abs=1e-5)
+
+
+@pytest.fixture
+def handed(monkeypatch):
+    """The arguments of each use of the rule."""
+    calls = []
+    monkeypatch.setattr(summary, "reaches", lambda *given: calls.append(given) or reaches(*given))
+    return calls
+
+
+def three_items():
+    rng, behavior, q = np.random.default_rng(0), np.array([0.6, 0.3, 0.1]), np.array([1.0, 2, 4])
+    action, noise = rng.choice(3, 500, p=behavior), rng.lognormal(size=500)
+
+    def evaluate(target):
+        model = mb.Predictions(q @ target + np.cos(np.arange(500)), q[action])
+        arguments = {"target": target, "behavior": behavior, "model": model}
+        return mb.evaluate(mb.Log(action, q[action] + noise), **arguments, estimators="dr,sndr,ips")
+
+    return evaluate, noise
+
+
+def test_what_the_rule_is_told_of_a_value(handed):
+    evaluate, noise = three_items()
+    result = evaluate(np.array([0.1, 0.2, 0.7]))
+    w, baseline = result.weights["action"], 3.3 + np.cos(np.arange(500))
+    for name, (spread, (side,), *_) in zip(("dr", "sndr"), handed, strict=False):
+        value, used = result[name].value, w if name == "dr" else w / w.mean()
+        assumed = baseline.mean() if name == "dr" else value
+        heavy = stats.sem(result[name].scores - baseline) / math.sqrt(np.mean(used**2))
+        assert side[2:] == pytest.approx((value, assumed, stats.sem(noise), heavy))
+        assert (side.sign, side.profile.second[-1]) == pytest.approx((1, 1 / 60 + 4 / 30 + 4.9))
+        crowding = max(np.mean(used**2) / side.profile.second[-1], 1) if name == "sndr" else 1
+        assert spread == pytest.approx(
+            (result[name].stderr, 499, stats.sem(baseline), crowding, 500)
+        )
+    reward, rewards = result.logged.scores, handed[0][2]
+    assert rewards.growth == pytest.approx(stats.skew(reward) / reward.std() * rewards.unit)
+
+
+def test_what_the_rule_is_told_of_a_difference(handed):
+    evaluate, noise = three_items()
+    a, b = evaluate(np.array([0.1, 0.2, 0.7])), evaluate(np.array([0.3, 0.2, 0.5]))
+    handed.clear()
+    gap, middle = (a["dr"] - b["dr"]).value, (a["dr"].value + b["dr"].value) / 2
+    up, down = handed[0][1]
+    assert [(s.sign, s.profile.mass, s.profile.second[-1]) for s in (up, down)] == [
+        pytest.approx((1, 0.2, 0.2**2 / 0.1)),
+        pytest.approx((-1, 0.2, 0.2**2 / 0.6)),
+    ]
+    assert (up.mean, down.mean) == pytest.approx((middle + gap / 0.4, middle - gap / 0.4))
+    assert up.assumed - down.assumed == pytest.approx(4 - 1)
+    handed.clear()
+    b.logged - b["dr"]
+    assert [(s.sign, s.profile.mass, s.noise) for s in handed[0][1]] == [
+        pytest.approx((sign, 0.4, stats.sem(noise))) for sign in (-1, 1)
+    ]
+    handed.clear()
+    a["dr"] - b["ips"]
+    assert [(s.sign, s.profile.mass) for s in handed[0][1]] == [(1, 1), (-1, 1)]
+
+
+def test_a_difference_is_no_less_sure_than_its_sides_together():
+    log = mb.Log(np.zeros(1_000), np.arange(1_000) < 300)
+    result = mb.evaluate(log, target=[0, 1], behavior=[1, 0], estimators="ips")
+    low, high = result.logged.interval
+    assert (result["ips"] - result.logged).interval == pytest.approx((-high, 1 - low), abs=0.005)
+    assert (result["ips"] - result.logged).interval[1] <= 1 - low
+
+
+def test_scores_that_cancel_to_rounding_have_no_error_and_an_own_score_no_range():
+    values = np.random.default_rng(0).lognormal(size=100)
+    totals = Totals.of([values, 3 * values], mb.Log(np.zeros(100), values))
+    assert totals.stderr(Linear({0: 3.0, 1: -1.0})) == 0
+    small = totals.stderr(Linear({0: 3.0001, 1: -1.0}))
+    assert small == pytest.approx(stats.sem(values) / 10_000, rel=1e-3)
+    log = mb.Log(np.zeros(100), values > 1)
+    (own,) = mb.evaluate(log, target=[1.0], estimators=[lambda t: 9 * t.reward - 20]).values()
+    assert own.interval == pytest.approx(stats.t.interval(0.95, 99, own.value, own.stderr))

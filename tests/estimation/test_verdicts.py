@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import mdr_bench as mb
+from mdr_bench.estimation.inference.summary import Summary
+from mdr_bench.estimation.inference.verdicts import Grounds, decide
 from tests.estimation.support import catalogue, changed
 
 
@@ -25,6 +27,7 @@ def test_weights_over_actions_show_it(gain, outcome, word):
     low, high = verdict.interval
     assert f"shows that the target earns {word}" in verdict.text
     assert f"{low:+.3f} to {high:+.3f}" in verdict.text
+    assert verdict.to_dict()["interval"] == [low, high]
 
 
 def test_the_verdict_does_not_rest_on_the_model_even_if_nothing_else_was_asked_for():
@@ -51,6 +54,7 @@ def test_the_rows_that_it_asks_for_do_settle_it():
     verdict = two_items(0.04, 1_000, seed=3).verdict
     assert (verdict.outcome, verdict.exploration) == ("unclear", None)
     size = np.mean(verdict.interval)
+    assert "policy. The gain is {:+.3f} to {:+.3f} a row".format(*verdict.interval) in verdict.text
     assert f"{verdict.rows_needed:,} rows" in verdict.text
     again = [two_items(size, verdict.rows_needed, k, estimators="snips") for k in range(60)]
     assert 0.65 <= np.mean([r.verdict.outcome != "unclear" for r in again]) <= 0.93
@@ -86,6 +90,33 @@ def test_weights_that_are_wrong_or_missing_show_nothing(columns, reason):
     n_actions = 60 if "propensity" in columns else 4_000
     inputs = changed(catalogue(0, n_actions=n_actions)[0], **columns)
     verdict = mb.evaluate(**inputs | {"behavior": None, "embedding": None}).verdict
-    assert verdict.outcome == "unclear"
+    assert (verdict.outcome, verdict.exploration) == ("unclear", None)
     assert reason in verdict.text
     assert json.loads(json.dumps(verdict.to_dict(), allow_nan=False))["interval"] is None
+
+
+@pytest.mark.parametrize(
+    ("by_action", "by_embedding", "outcome", "conditional"),
+    [
+        # Action weights that are under twice as wide get the first look, at the stated level.
+        ((0.1, 2.0), (-0.1, 0.9), "higher", False),
+        ((-0.1, 1.8), (0.2, 1.2), "unclear", False),
+        ((-0.1, 1.8), (0.3, 1.3), "higher", True),
+        # Wider ones get the second, unless both agree.
+        ((0.1, 2.2), (-0.1, 0.9), "unclear", False),
+        ((-0.1, 2.0), (0.1, 1.1), "higher", True),
+        ((0.1, 2.2), (0.1, 1.1), "higher", False),
+        ((-2.7, -0.6), (0.1, 1.1), "lower", False),
+    ],
+)
+def test_which_weights_decide(by_action, by_embedding, outcome, conditional, monkeypatch):
+    result = mb.evaluate(**catalogue(0)[0], estimators="ips,mips")
+    action, marginal = (each.parts[0][1] for each in result.values())
+
+    def summarise(self, parts, level):
+        interval = by_action if parts[0][1] is action else by_embedding
+        return Summary(np.mean(interval), 1.0, interval)
+
+    monkeypatch.setattr(type(result.source.tally), "summarise", summarise)
+    verdict = decide(result.source.tally, Grounds(action, set(), marginal, set()), 0.95)
+    assert (verdict.outcome, verdict.assumes is not None) == (outcome, conditional)

@@ -73,7 +73,7 @@ class _Gain(NamedTuple):
         """Return the side of zero that the interval lies on when stretched by `margin`, or 0."""
         value, _, (low, high) = self.summary
         value = min(max(value, low), high)
-        return (value + margin * (low - value) > 0) - (value + margin * (high - value) < 0)
+        return int(value + margin * (low - value) > 0) - int(value + margin * (high - value) < 0)
 
 
 def decide(tally: Tally, grounds: Grounds, level: float) -> Verdict:
