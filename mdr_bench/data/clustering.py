@@ -58,10 +58,13 @@ def _split(
     if (ways := min(ways, len(items))) == 1:
         return [items]
     model = KMeans(ways, n_init=1, max_iter=50, random_state=int(rng.integers(2**31)))
+    sample = (_some(points, items, _SAMPLE, rng) - centre) / scale
+    # Two neighbours can be equally good centres. Their order decides, not a processor's rounding.
+    precedence = np.linspace(1 + 1e-9, 1, len(sample))
     with warnings.catch_warnings():
         # Identical items simply stay together, in fewer clusters.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        model.fit((_some(points, items, _SAMPLE, rng) - centre) / scale)
+        model.fit(sample, sample_weight=precedence)
     parts = blocks(len(items), (1 << 21) // points.shape[1])
     labels = np.concatenate([model.predict((points[items[s]] - centre) / scale) for s in parts])
     return [part for label in range(ways) if len(part := items[labels == label])]

@@ -228,5 +228,7 @@ def _item_features(context: Floats, labels: Any) -> Floats:
     counts = labels.sum(axis=0)
     profiles = (labels.T @ context) / (counts[:, None] + _PRIOR_ROWS)
     profiles -= profiles.mean(axis=0)
-    axes = np.linalg.svd(profiles, full_matrices=False)[2][: _ITEM_FEATURES - 1]
+    _, lengths, axes = np.linalg.svd(profiles, full_matrices=False)
+    # A few labels span fewer axes. The rest hold rounding errors, which scaling would blow up.
+    axes = axes[lengths > 1e-9 * lengths[0]][: _ITEM_FEATURES - 1]
     return np.column_stack([profiles @ axes.T, np.log1p(counts) - np.log1p(counts).mean()])

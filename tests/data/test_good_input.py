@@ -127,5 +127,16 @@ def test_clusters_are_nested_and_find_the_groups_whatever_the_scale():
     assert len(set(zip(coarse, fine, strict=True))) == len(set(fine)) == 16
 
 
+def test_clusters_do_not_turn_on_rounding():
+    rng = np.random.default_rng(0)
+    for seed in range(200):
+        features = rng.normal(size=(12, 5))
+        rounded = features * (1 + 1e-15 * rng.normal(size=features.shape))
+        one, other = (
+            mb.Embedding.from_features(x, clusters=5, seed=seed) for x in (features, rounded)
+        )
+        np.testing.assert_array_equal(one.codes, other.codes)
+
+
 def test_identical_items_share_a_cluster():
     assert mb.Embedding.from_features(np.ones((50, 2))).sizes == (1, 1, 1)

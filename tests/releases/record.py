@@ -43,7 +43,8 @@ WORLDS = {
     "hidden": partial(mb.Simulator, n_actions=60, hidden_dims=1, categories=4, context_dims=3),
     "binary": partial(mb.Simulator, n_actions=60, binary_rewards=True, seed=2),
     "two streams": partial(mb.Simulator, n_actions=70_000, categories=3, embedding_dims=2),
-    "digits": partial(LabelWorld),
+    # With more dimensions, 0.1.0 clustered the ten labels by its processor's rounding errors.
+    "digits": partial(LabelWorld, context_dims=9),
     "digits, other settings": partial(
         LabelWorld, beta=-0.5, epsilon=0, context_dims=8, clusters=3, seed=4
     ),

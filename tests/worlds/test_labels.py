@@ -259,3 +259,9 @@ def test_delicious():
     assert sample.action_features.shape == (983, 16)
     ips = evaluate(sample.log, target=sample.target, estimators=["ips"])["ips"]
     assert abs(ips.value - world.value()) < 4 * ips.stderr < 0.1
+
+
+def test_no_item_feature_is_rounding_error():
+    features = LabelWorld().sample(10).action_features
+    assert features.shape == (10, 9 + 1)
+    assert features.std(axis=0).min() > 0.01
