@@ -60,6 +60,7 @@ class Evidence:
             formula.normalised,
             cut=1 - kept / weight if weight > 0 else 0.0,
             in_range=formula.scores is None,
+            unmodelled=summed.unmodelled,
         )
 
     def summary(self, part: Part) -> Summary:

@@ -40,7 +40,14 @@ class Formula:
         elif used is not None:
             correction = columns.product(used, reward, self.prediction)
         parts = (columns.add(term) for term in (self.prediction, weight, used))
-        return Summed(self, baseline, correction, *parts)
+        summed = Summed(self, baseline, correction, *parts)
+        if (
+            self.weighting is None
+            or self.weighting.embedding is not None
+            or self.scores is not None
+        ):
+            return summed
+        return summed._replace(unmodelled=columns.product(self.weighting.logged, reward, None))
 
 
 class Summed(NamedTuple):
@@ -53,6 +60,8 @@ class Summed(NamedTuple):
     prediction: Linear
     weight: Linear
     shrunk: Linear
+    #: For weights over actions: the weight times the reward.
+    unmodelled: Linear | None = None
 
 
 class Options(NamedTuple):

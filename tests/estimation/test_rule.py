@@ -212,3 +212,18 @@ def test_scores_that_cancel_to_rounding_have_no_error_and_an_own_score_no_range(
     log = mb.Log(np.zeros(100), values > 1)
     (own,) = mb.evaluate(log, target=[1.0], estimators=[lambda t: 9 * t.reward - 20]).values()
     assert own.interval == pytest.approx(stats.t.interval(0.95, 99, own.value, own.stderr))
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (-3, 7)])
+@pytest.mark.parametrize("name", ["dr", "sndr", "auto"])
+def test_a_model_does_not_hide_what_the_light_weights_show(name, scale, offset):
+    """A fifth of the target is logged and earns 0.02, so its value lies in [0.004, 0.804]."""
+    rng, n = np.random.default_rng(0), 4000
+    behavior, target = np.r_[1e-9, np.full(9, (1 - 1e-9) / 9)], np.r_[0.8, np.full(9, 0.2 / 9)]
+    log = mb.Log(rng.integers(1, 10, n), (rng.random(n) < 0.02) * scale + offset)
+    hopeful = np.tile(np.r_[0.6, np.full(9, 0.02)] * scale + offset, (n, 1))
+    model = mb.Predictions(at_action=hopeful[:, 1], baseline=hopeful @ target)
+    result = mb.evaluate(log, target=target, behavior=behavior, model=model, estimators=name)
+    low, high = sorted((np.array(result[name].interval) - offset) / scale)
+    assert 0.001 < low < 0.004
+    assert 0.804 < high < 0.81

@@ -1,7 +1,7 @@
 """From the totals of a log to a value, its standard error and its interval."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.inference.intervals import Side, Spread, quantile, reaches
 from mdr_bench.estimation.inference.rewards import Extremes, Rewards
 from mdr_bench.estimation.inference.totals import Linear, Totals
-from mdr_bench.estimation.weights.health import Health
+from mdr_bench.estimation.weights.health import ENOUGH_ROWS, Health
 from mdr_bench.estimation.weights.profile import Profile
 from mdr_bench.estimation.weights.weighting import Weighting
 
@@ -17,6 +17,8 @@ from mdr_bench.estimation.weights.weighting import Weighting
 REWARD, SQUARED = Linear({0: 1.0}), Linear({1: 1.0})
 #: The share of the allowed misses that is kept for the side away from a guess.
 _KEPT = 0.1
+#: The allowed misses of a bound that uses no model, as a share of the interval's own.
+_SPARE = 0.01
 
 
 class Summary(NamedTuple):
@@ -54,6 +56,8 @@ class Part:
     in_range: bool = True
     #: Whether this is the log's own mean reward.
     is_logged: bool = False
+    #: For weights over actions: the weight times the reward.
+    unmodelled: Linear | None = None
 
     def renumbered(self, offset: int) -> "Part":
         """Return the same part, for totals in which its own columns come `offset` places later."""
@@ -62,8 +66,8 @@ class Part:
             moved = {k and k + offset: x for k, x in linear.multiples.items()}
             return Linear(moved, linear.constant)
 
-        names = ("scores", "baseline", "prediction", "weight")
-        return replace(self, **{name: move(getattr(self, name)) for name in names})  # type: ignore[arg-type]
+        linears = {name: x for name, x in vars(self).items() if isinstance(x, Linear)}
+        return replace(self, **{name: move(x) for name, x in linears.items()})  # type: ignore[arg-type]
 
 
 LOGGED = Part(REWARD, Linear(), Linear(), Linear(), normalised=True, is_logged=True)
@@ -141,7 +145,28 @@ class Tally:
         below, above = self._reaches(parts, scores, stderr, level)
         low, high = self._range(parts)
         centre = min(max(mean, low), high)
-        return Summary(value, stderr, (max(centre - below, low), min(centre + above, high)))
+        low, high = max(centre - below, low), min(centre + above, high)
+        for lowest, highest in self._without_model(parts, level):
+            if lowest <= high and low <= highest:
+                low, high = max(low, lowest), min(high, highest)
+        return Summary(value, stderr, (low, high))
+
+    def _without_model(self, parts: Signed, level: float) -> Iterator[tuple[float, float]]:
+        """Yield what the light weights alone leave possible, where the heavy ones are seldom drawn.
+
+        A model hides that: its errors on the rows never drawn may go either way, but rewards that
+        are measured from an evident bound can only add. These are tested so strictly that they
+        cost next to no coverage.
+        """
+        if len(parts) != 1 or (part := parts[0][1]).unmodelled is None:
+            return
+        if self.profile(part).effective_rows(self.totals.effective_rows) >= ENOUGH_ROWS:
+            return
+        for bound in filter(math.isfinite, self.extremes.bounds):
+            assumed = Linear(constant=bound)
+            scores = assumed + part.unmodelled - part.weight * bound
+            bare = Part(scores, assumed, assumed, part.weight, part.weighting)
+            yield self._plain([(parts[0][0], bare)], 1 - _SPARE * (1 - level)).interval
 
     def _range(self, parts: Signed) -> tuple[float, float]:
         if not all(part.in_range for _, part in parts):
