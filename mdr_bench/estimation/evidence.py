@@ -8,6 +8,7 @@ from typing import NamedTuple
 from mdr_bench.data.checks import Floats
 from mdr_bench.data.lazy import lazy
 from mdr_bench.estimation.diagnostics.direct_effect import EffectTest
+from mdr_bench.estimation.diagnostics.warnings import SIGNIFICANT
 from mdr_bench.estimation.formula import Summed
 from mdr_bench.estimation.inference.summary import Part, Summary, Tally
 from mdr_bench.estimation.inference.totals import Linear, Totals
@@ -61,7 +62,16 @@ class Evidence:
             cut=1 - kept / weight if weight > 0 else 0.0,
             in_range=formula.scores is None,
             unmodelled=summed.unmodelled,
+            unchecked=self._unchecked(summed),
         )
+
+    def _unchecked(self, summed: Summed) -> float:
+        """Unless the rewards show a direct effect, what a model learned of one may be all noise."""
+        if summed.unchecked is None:
+            return 0.0
+        p_value = self.direct_effect_p()
+        is_real = p_value is not None and p_value < SIGNIFICANT
+        return 0.0 if is_real else self.totals.mean(summed.unchecked)
 
     def summary(self, part: Part) -> Summary:
         """Return a part's value and interval."""

@@ -62,6 +62,8 @@ class Summed(NamedTuple):
     shrunk: Linear
     #: For weights over actions: the weight times the reward.
     unmodelled: Linear | None = None
+    #: For marginal weights: what the model adds by seeing the action, which they cannot check.
+    unchecked: Linear | None = None
 
 
 class Options(NamedTuple):

@@ -15,6 +15,7 @@ import numpy as np
 
 from mdr_bench.data import checks
 from mdr_bench.data.checks import Floats
+from mdr_bench.data.embedding import Categorical
 from mdr_bench.estimation.diagnostics.checks import about_estimate, about_log
 from mdr_bench.estimation.diagnostics.direct_effect import EffectTest, is_testable
 from mdr_bench.estimation.diagnostics.measurements import measure
@@ -26,6 +27,7 @@ from mdr_bench.estimation.inference.summary import LOGGED, Tally
 from mdr_bench.estimation.inference.totals import Columns, Ruler
 from mdr_bench.estimation.inference.verdicts import Grounds
 from mdr_bench.estimation.inputs import Inputs
+from mdr_bench.estimation.models.predictions import Predictions
 from mdr_bench.estimation.results import Estimate, Evaluation
 from mdr_bench.estimation.source import Rows, Source
 from mdr_bench.estimation.workspace import Workspace
@@ -55,7 +57,7 @@ class Reading:
                 found = each.formula(work)
             options = None if isinstance(found, Formula) else found
             formulas = [found] if isinstance(found, Formula) else found.formulas
-            self.options[each.name] = options, [f.summed(reward, columns) for f in formulas]
+            self.options[each.name] = options, [self._summed(f, columns) for f in formulas]
         self.summed = [summed for _, some in self.options.values() for summed in some]
         #: The weights that are known, or that an estimator has had estimated.
         self.weights: dict[str, Summed] = {}
@@ -68,6 +70,17 @@ class Reading:
                 self.weights[kind] = plain.summed(reward, columns)
         self.prediction = columns.add(work.prediction)
         self.tests = list(self._tests(columns)) if is_testable(work) else []
+
+    def _summed(self, formula: Formula, columns: Columns) -> Summed:
+        work, reward = self.work, self.work.inputs.log.reward
+        summed = formula.summed(reward, columns)
+        if not _learned_past_embedding(work, formula):
+            return summed
+        blind = work.embedding_model
+        other = Formula(blind.drawn_baseline, formula.weighting, blind.at_logged)
+        without = other.summed(reward, columns)
+        gap = summed.baseline + summed.correction - without.baseline - without.correction
+        return summed._replace(unchecked=gap)
 
     def _tests(self, columns: Columns) -> Iterator[tuple[Floats | None, EffectTest]]:
         work = self.work
@@ -83,6 +96,17 @@ class Reading:
                 # The two are then the same question, and ridge's residuals answer it best.
                 same = prediction is work.prediction and work.model_ignores_actions
                 yield prediction, in_rewards if same else EffectTest.of(work, prediction, columns)
+
+
+def _learned_past_embedding(work: Workspace, formula: Formula) -> bool:
+    """Tell whether weights over the embedding correct a fitted model that sees more than that."""
+    embedding, weighting = work.inputs.embedding, formula.weighting
+    if weighting is None or formula.prediction is None or formula.scores is not None:
+        return False
+    if weighting.embedding is not embedding or not isinstance(embedding, Categorical):
+        return False
+    blind = formula.prediction is work.prediction and work.model_ignores_actions
+    return not blind and not isinstance(work.chosen_model, Predictions)
 
 
 @dataclass(frozen=True, eq=False)

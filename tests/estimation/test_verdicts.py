@@ -120,3 +120,26 @@ def test_which_weights_decide(by_action, by_embedding, outcome, conditional, mon
     monkeypatch.setattr(type(result.source.tally), "summarise", summarise)
     verdict = decide(result.source.tally, Grounds(action, set(), marginal, set()), 0.95)
     assert (verdict.outcome, verdict.assumes is not None) == (outcome, conditional)
+
+
+@pytest.mark.parametrize("estimator", ["auto", "mdr"])
+def test_a_slope_that_the_model_imagines_is_no_gain(estimator):
+    """Marginal weights cannot correct a curve of the score; without allowing for it, 60% err."""
+    false = missed = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        context, keys = rng.normal(size=(2000, 3)), rng.normal(size=(100, 3))
+        behavior = mb.Softmax(context, keys, -0.3)
+        result = mb.evaluate(
+            mb.Log(behavior.sample(2000, seed + 100), rng.normal(size=2000), context),
+            target=mb.Softmax(context, keys, 0.7),
+            behavior=behavior,
+            embedding=mb.Embedding.from_codes(np.arange(100) % 10),
+            model="calibrated",
+            estimators=estimator,
+        )
+        low, high = (result[estimator] - result.logged).interval
+        false += result.verdict.outcome != "unclear"
+        missed += not low <= 0 <= high
+    assert false <= 3
+    assert missed <= 3

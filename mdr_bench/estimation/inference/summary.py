@@ -50,6 +50,8 @@ class Part:
     shift: float = 0.0
     #: The standard error of a bias that the log could not rule out.
     hidden: float = 0.0
+    #: What the mean score owes to a direct effect that the model learned and may have imagined.
+    unchecked: float = 0.0
     #: A model's estimate, if the rows that carry the weight are too few to have moved it.
     guess: float | None = None
     #: False for a user's own scores, which need not be a mean reward at all.
@@ -188,7 +190,11 @@ class Tally:
         )
         hidden = quantile(level, math.inf) * sum(part.hidden for _, part in parts)
         below, above = reaches(spread, sides, self.rewards, level)
-        return math.hypot(below, hidden), math.hypot(above, hidden)
+        unchecked = sum(sign * part.unchecked for sign, part in parts)
+        return (
+            max(math.hypot(below, hidden), below + unchecked),
+            max(math.hypot(above, hidden), above - unchecked),
+        )
 
     def _crowding(self, part: Part) -> float:
         """Dividing by the mean weight puts all the weight on the rows drawn, however few."""

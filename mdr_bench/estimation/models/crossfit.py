@@ -70,6 +70,12 @@ class CrossFit:
         return self._score(0, prepare)
 
     @lazy
+    def drawn_baseline(self) -> Floats:
+        """The same from the target's shared draws, which spares a sum over all actions."""
+        draws = self.inputs.target_draws
+        return self._score(0, lambda fit: lambda at, rng: fit.at_actions(at, draws[at.rows], rng))
+
+    @lazy
     def at_action(self) -> Floats:
         if all(fit.view.certain for fit in self.fits):
             return self.at_logged
