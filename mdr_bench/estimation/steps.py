@@ -57,7 +57,8 @@ class Reading:
                 found = each.formula(work)
             options = None if isinstance(found, Formula) else found
             formulas = [found] if isinstance(found, Formula) else found.formulas
-            self.options[each.name] = options, [self._summed(f, columns) for f in formulas]
+            exact = work.chosen_model == "ridge" and each.name != "auto"
+            self.options[each.name] = options, [self._summed(f, columns, exact) for f in formulas]
         self.summed = [summed for _, some in self.options.values() for summed in some]
         #: The weights that are known, or that an estimator has had estimated.
         self.weights: dict[str, Summed] = {}
@@ -71,13 +72,15 @@ class Reading:
         self.prediction = columns.add(work.prediction)
         self.tests = list(self._tests(columns)) if is_testable(work) else []
 
-    def _summed(self, formula: Formula, columns: Columns) -> Summed:
+    def _summed(self, formula: Formula, columns: Columns, exact: bool) -> Summed:
         work, reward = self.work, self.work.inputs.log.reward
         summed = formula.summed(reward, columns)
         if not _learned_past_embedding(work, formula):
             return summed
         blind = work.embedding_model
-        other = Formula(blind.drawn_baseline, formula.weighting, blind.at_logged)
+        # Averaged as the model's own baseline is, so that the noise of any draws cancels.
+        baseline = blind.baseline if exact else blind.drawn_baseline
+        other = Formula(baseline, formula.weighting, blind.at_logged)
         without = other.summed(reward, columns)
         gap = summed.baseline + summed.correction - without.baseline - without.correction
         return summed._replace(unchecked=gap)
