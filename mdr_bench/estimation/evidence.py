@@ -67,11 +67,9 @@ class Evidence:
 
     def _unchecked(self, summed: Summed) -> float:
         """Unless the rewards show a direct effect, what a model learned of one may be all noise."""
-        if summed.unchecked is None:
+        if summed.unchecked is None or self.shows_direct_effect():
             return 0.0
-        p_value = self.direct_effect_p()
-        is_real = p_value is not None and p_value < SIGNIFICANT
-        return 0.0 if is_real else self.totals.mean(summed.unchecked)
+        return self.totals.mean(summed.unchecked)
 
     def summary(self, part: Part) -> Summary:
         """Return a part's value and interval."""
@@ -85,6 +83,11 @@ class Evidence:
         """Return that test's p-value, or None if there is nothing to test."""
         test = self.test(prediction)
         return None if test is None else self._p_values[test]
+
+    def shows_direct_effect(self, prediction: Floats | None = None) -> bool:
+        """Tell whether that test finds one."""
+        p_value = self.direct_effect_p(prediction)
+        return p_value is not None and p_value < SIGNIFICANT
 
     @lazy
     def _p_values(self) -> dict[EffectTest, float]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from mdr_bench.estimation.diagnostics import warnings
-from mdr_bench.estimation.diagnostics.warnings import SIGNIFICANT, Caution, warning
+from mdr_bench.estimation.diagnostics.warnings import Caution, warning
 from mdr_bench.estimation.evidence import Evidence
 from mdr_bench.estimation.formula import Summed
 from mdr_bench.estimation.inference.summary import Part, Tally
@@ -76,12 +76,8 @@ def _about_assumptions(evidence: Evidence, summed: Summed) -> Iterator[Caution]:
         return
     if weights.estimated:
         yield warning("estimated_weights")
-    prediction, in_rewards = summed.formula.prediction, evidence.direct_effect_p()
-    if prediction is not None and _found(evidence.direct_effect_p(prediction)):
+    prediction = summed.formula.prediction
+    if prediction is not None and evidence.shows_direct_effect(prediction):
         yield warning("residual_direct_effect")
-    elif _found(in_rewards):
+    elif evidence.shows_direct_effect():
         yield warning("direct_effect" if prediction is None else "modelled_direct_effect")
-
-
-def _found(p_value: float | None) -> bool:
-    return p_value is not None and p_value < SIGNIFICANT
