@@ -4,6 +4,7 @@ import json
 import pickle
 import re
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,6 @@ import pytest
 
 import mdr_bench as mb
 from mdr_bench.files import inputs as building
-from mdr_bench.files.columns.selection import kept_rows
 from mdr_bench.files.options import Options
 from mdr_bench.files.policies.spec import parse_policies
 from mdr_bench.files.sources import read_tables
@@ -301,8 +301,10 @@ def test_any_block_means_what_it_does_in_the_whole():
     specs = parse_policies(targets, {0: "uniform", 1: "softmax:query,key"}, options)
     tables = read_tables(log, ITEMS, specs, options)
     layout = building.learn_layout(tables, list(targets), specs, options)
-    whole, some = layout.inputs(tables.log), np.array([4, 9, 30])
-    block = pickle.loads(pickle.dumps(layout)).inputs(kept_rows(tables.log, some))
+    whole, some = layout.inputs(tables.log), np.array([9, 4, 30])
+    cells = {name: column.gather(some) for name, column in tables.log.columns.items()}
+    rows = replace(tables.log, columns=cells, row_numbers=some)
+    block = pickle.loads(pickle.dumps(layout)).inputs(rows)
     for name in ("action", "reward", "context", "group", "weight"):
         np.testing.assert_array_equal(getattr(block.log, name), getattr(whole.log, name)[some])
     for part, full in zip(
